@@ -1,0 +1,1 @@
+"""Simulation, frequency responses, norms and error bounds."""

@@ -1,0 +1,98 @@
+"""H2 errors from samples of both models' kernels, where nothing cancels."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqo.errors import ConvergenceWarning, warn
+from jaxqo.intervals import Interval
+from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.small import epsilon, safe_sqrt
+from jaxqo.solvers.panels import Rule
+from jaxqo.solvers.problem import Problem
+from jaxqo.solvers.quadrature import Quadrature
+from jaxqo.system import LQOSystem, Outputs
+from jaxqo.tracing import precise, pytree
+
+
+@pytree
+class Kernels:
+    """A model's kernels on a quadrature rule: `C Z` and `Zᵀ M_k Z`, for samples `Z` of the state.
+
+    They are held in `basis`, which spans the rows of `Z`; `None` stands for the identity.
+    """
+
+    rule: Rule
+    interval: Interval
+    basis: Array | None
+    linear: Array
+    quadratic: Array | None
+
+    def norm(self) -> Array:
+        """The H2 norm."""
+        return jnp.sqrt(_squares(self.linear) + _squares(self.quadratic))
+
+    @jax.jit
+    @precise
+    def distance(self, rom: LQOSystem) -> Array:
+        """The H2 distance to another model. Only that model is solved with."""
+        outputs = Outputs.of(rom)
+        Z = self.rule.samples(Operator.of(rom.A, rom.E), rom.B, self.interval)[0]
+        inside = Z if self.basis is None else Z @ self.basis
+        total = _squares(self.linear - outputs.C @ inside)
+        quadratic = outputs.projected(inside)
+        if quadratic is None or self.quadratic is None:
+            total += _squares(quadratic) + _squares(self.quadratic)
+        else:
+            total += _squares(self.quadratic - quadratic)
+        if self.basis is not None:  # Outside the basis the full model's kernels are zero.
+            outside = Z - inside @ self.basis.T
+            total += _squares(outputs.C @ outside)
+            near, far = inside @ inside.T, outside @ outside.T
+            for M in outputs.M:
+                total += 0 if M is None else ((M @ far) * (M @ (2 * near + far)).T).sum()
+        return safe_sqrt(total)
+
+
+def _squares(X: Array | None) -> Array | float:
+    return 0.0 if X is None else (X * X).sum()
+
+
+def resolving_rule(problems: list[Problem]) -> Rule:
+    """A rule that resolves the responses of all these known problems."""
+    tol = epsilon(problems[0].dtype) ** 0.6
+    quadrature = Quadrature(tol=tol, nodes=16, max_panels=512)
+    rule = quadrature.first_rule(problems[0])
+    for problem in problems:
+        rule = quadrature.refine(rule, problem, problem.operator, problem.B)[0]
+    if len(rule.panels) >= 511:
+        warn(
+            "The H2 error may be inaccurate: the response has too many sharp resonances to sample. "
+            "Narrow the interval.",
+            ConvergenceWarning,
+        )
+    return rule.padded()
+
+
+def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: bool) -> Kernels:
+    """Sample a system's kernels. `compact` saves memory, but holds only for a constant system."""
+    Z = _samples(problem, rule)
+    basis = None
+    if compact and system.M is not None:
+        _, sizes, rows = np.linalg.svd(np.asarray(Z) / np.asarray(problem.scale)[:, None], False)
+        basis = jnp.asarray(rows[: max((sizes > epsilon(Z.dtype) * sizes[0]).sum(), 1)].T)
+    return Kernels(rule, problem.interval, basis, *_outputs(Outputs.of(system), Z, basis))
+
+
+@jax.jit
+@precise
+def _samples(problem: Problem, rule: Rule) -> Array:
+    return problem.scale[:, None] * rule.samples(problem.operator, problem.B, problem.interval)[0]
+
+
+@jax.jit
+@precise
+def _outputs(outputs: Outputs, Z: Array, basis: Array | None) -> tuple[Array, Array | None]:
+    Z = Z if basis is None else Z @ basis
+    return outputs.C @ Z, outputs.projected(Z)

@@ -1,0 +1,19 @@
+"""Test models: generated from formulas, or public files that are fetched on first use."""
+
+from jaxqo.benchmarks.formulas import (
+    advection_diffusion,
+    heat_plate,
+    mass_spring_damper,
+    penzl,
+    space_structure,
+    squared_states,
+)
+
+__all__ = [
+    "advection_diffusion",
+    "heat_plate",
+    "mass_spring_damper",
+    "penzl",
+    "space_structure",
+    "squared_states",
+]

@@ -1,0 +1,1 @@
+"""Operators with shifted solves, matrix functions, factors and their derivatives."""

@@ -1,0 +1,107 @@
+"""`e^{At}` and `∫₀ᵗ e^{As} W e^{Aᵀs} ds`, by a Taylor start and doubling.
+
+Only products are used, so both hold for any `A`, and neither cancels on a short interval.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqo.linalg.small import epsilon, identity_like, matmul, nonzero, norm_bound
+from jaxqo.tracing import precise
+
+_START_NORM = 0.25
+_MOST_DOUBLINGS = 64
+
+
+class _State(NamedTuple):
+    # e^{At} = X + offset I. Leaving I out keeps slow modes' digits; taking it in once all modes
+    # have decayed keeps the digits of a tiny result.
+    X: Array
+    offset: Array
+    integral: Array | None
+    remaining: Array
+
+
+def expm(A: Array) -> Array:
+    """`e^A` of a matrix or a stack of them."""
+    return _flow(A, None, jnp.ones((), A.dtype))[0]
+
+
+def finite_gramian(A: Array, W: Array, length: Array) -> Array:
+    """`∫₀ᵗ e^{As} W e^{Aᵀs} ds` for a symmetric `W`. NaN if `t` is infinite and it diverges."""
+    return _flow(A, W, length)[1]
+
+
+def _doubled(state: _State) -> _State:
+    X, offset, integral, remaining = state
+    transition = X + offset * identity_like(X)
+    size = norm_bound(lax.stop_gradient(transition))
+    X, offset = jnp.where(size < 0.5, transition, X), jnp.where(size < 0.5, 0, offset)
+    if integral is not None:
+        integral = integral + transition @ integral @ transition.T
+    settled = size <= (0 if integral is None else epsilon(X.dtype))
+    remaining = jnp.where(settled, 0, remaining - 1)
+    return _State(matmul(X, X) + 2 * offset * X, offset, integral, remaining)
+
+
+def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: Array) -> Any:
+    norm = nonzero(norm_bound(lax.stop_gradient(A)))
+    endless = jnp.isinf(length)
+    reach = norm * jnp.where(endless, 0, lax.stop_gradient(length)) / _START_NORM
+    doublings = jnp.ceil(jnp.log2(jnp.clip(reach, 1, 2.0**120))).astype(jnp.int32)
+    step = jnp.where(endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings))
+    S, terms = step * A, 13 if A.dtype == jnp.float64 else 8
+
+    def horner(pair: Any, k: Array) -> tuple[Any, None]:
+        X, integral = pair
+        if W is not None:
+            half = S @ integral / k
+            integral = W + half + half.T
+        return (S + matmul(S, X) / k, integral), None
+
+    X, integral = lax.scan(horner, (S, W), jnp.arange(terms, 1, -1, dtype=A.dtype))[0]
+    doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
+    state = _State(X, jnp.ones((), A.dtype), None if W is None else step * integral, doublings)
+    X, offset, integral, remaining = repeat(state)
+    unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
+    if integral is not None:
+        integral = (integral + integral.T) / 2 + unfinished
+    return X + offset * identity_like(X) + unfinished, integral
+
+
+def _repeat_while_needed(state: _State) -> _State:
+    return lax.while_loop(
+        lambda pair: (pair[0].remaining > 0) & (pair[1] < _MOST_DOUBLINGS),
+        lambda pair: (_doubled(pair[0]), pair[1] + 1),
+        (state, 0),
+    )[0]
+
+
+def _repeat_reversibly(state: _State) -> _State:
+    """The same loop with a fixed length, as reverse mode needs. Idle rounds are skipped by eights."""
+
+    def rounds(step: Callable[[_State], _State], state: _State) -> _State:
+        def guarded(state: _State) -> _State:
+            return lax.cond(state.remaining > 0, step, lambda state: state, state)
+
+        # Recomputing in the outer loop stores 16 rounds instead of 64.
+        body = guarded if step is _doubled else jax.checkpoint(guarded)
+        return lax.scan(lambda state, _: (body(state), None), state, length=8)[0]
+
+    return rounds(functools.partial(rounds, _doubled), state)
+
+
+@jax.custom_jvp
+def _flow(A: Array, W: Array | None, length: Array) -> Any:
+    return _run(_repeat_while_needed, A, W, length)
+
+
+@_flow.defjvp
+@precise
+def _flow_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_run, _repeat_reversibly), primals, tangents)

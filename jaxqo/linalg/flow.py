@@ -1,0 +1,73 @@
+"""The free response `e^{E⁻¹A t} X` of any operator, from its shifted solves."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqo.linalg.exponential import expm
+from jaxqo.linalg.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.operator import Operator, Resolvent
+from jaxqo.linalg.rules import laguerre_functions
+from jaxqo.linalg.small import frobenius, inverse, matmul
+
+_SMALL = 48  # Up to this size, exponentials are cheaper than a series of solves.
+# Weeks' method on a unit step: about 1e-11 for poles within 10 of the origin.
+_ALPHA, _DAMPING, _TERMS = 12.0, 6.0, 48
+
+
+def cayley(resolvent: Resolvent, alpha: Array | float, X: Array) -> Array:
+    """One step of the Laguerre recursion: `X − 2α (αE − A)⁻¹ E X`."""
+    return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
+
+
+def laguerre_coefficients(resolvent: Resolvent, alpha: Array | float, B: Array, count: int) -> Array:
+    """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, of shape `(count, n, m)`."""
+    first = (2 * alpha) ** 0.5 * resolvent.solve(B)
+    return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), F), first, length=count)[1]
+
+
+def has_exponential(operator: Operator) -> bool:
+    """Whether the operator consists of matrices small enough to exponentiate at every node."""
+    if isinstance(operator.layout, DenseLayout):
+        return operator.size <= _SMALL
+    return isinstance(operator.layout, BlockLayout)
+
+
+def standard_blocks(operator: Operator) -> Array:
+    """The diagonal blocks of `E⁻¹A`, for a dense (one block) or block-diagonal operator."""
+    A, E = operator.combination(0.0, -1.0), operator.combination(1.0, 0.0)
+    if isinstance(operator.layout, BlockLayout):
+        A, E = operator.layout.tiling.tiles(A, fill=0), operator.layout.tiling.tiles(E)
+    else:
+        A, E = A[None], E[None]
+    if operator.transposed:
+        A, E = A.mT, E.mT
+    return A if operator.E is None else matmul(inverse(E), A)
+
+
+def to_blocks(operator: Operator, X: Array) -> Array:
+    """Rows of `X` grouped like `standard_blocks`."""
+    return operator.layout.tiling.split(X) if isinstance(operator.layout, BlockLayout) else X[None]
+
+
+def from_blocks(operator: Operator, X: Array) -> Array:
+    """The inverse of `to_blocks`."""
+    if isinstance(operator.layout, BlockLayout):
+        return operator.layout.tiling.join(X)
+    return X[..., 0, :, :]
+
+
+def free_response(
+    operator: Operator, X: Array, step: Array, fractions: np.ndarray
+) -> tuple[Array, Array]:
+    """The states at `step * fractions`, for fractions in (0, 1], and an estimate of their error."""
+    if has_exponential(operator):
+        transitions = expm((step * fractions)[:, None, None, None] * standard_blocks(operator))
+        states = from_blocks(operator, matmul(transitions, to_blocks(operator, X)))
+        return states, jnp.zeros((), X.dtype)
+    resolvent = operator.factor(_ALPHA + _DAMPING, step)
+    F = laguerre_coefficients(resolvent, _ALPHA, operator.mass(X), _TERMS)
+    times = jnp.asarray(fractions)
+    basis = laguerre_functions(_TERMS, 2 * _ALPHA * times, (_DAMPING - _ALPHA) * times)
+    states = jnp.tensordot((2 * _ALPHA) ** 0.5 * basis.T, F, 1)
+    return states, float(np.exp(_DAMPING)) * frobenius(lax.stop_gradient(F[-1]))

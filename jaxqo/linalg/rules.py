@@ -1,0 +1,42 @@
+"""Quadrature rules and the orthogonal functions that go with them."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+@functools.lru_cache(maxsize=64)
+def gauss_legendre(count: int, dtype: Any = np.float64) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    from scipy.special import roots_legendre
+
+    nodes, weights = roots_legendre(count)
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
+def legendre_tail(count: int, dtype: Any) -> np.ndarray:
+    """The map from `√w`-weighted Gauss samples to their two highest Legendre coefficients."""
+    nodes, weights = gauss_legendre(count)
+    basis = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1)
+    basis *= np.sqrt(np.outer(weights, 2 * np.arange(count) + 1))
+    return basis[:, -2:].T.astype(dtype)
+
+
+def laguerre_functions(count: int, x: Array, exponent: Array) -> Array:
+    """`e^exponent L_k(x)` for `k < count`, of shape `(count, len(x))`.
+
+    The polynomials overflow where the exponential underflows, so size moves between the two.
+    """
+
+    def step(state: Any, k: Array) -> tuple[Any, Array]:
+        before, current, exponent = state
+        following = ((2 * k + 1 - x) * current - k * before) / (k + 1)
+        size = lax.stop_gradient(jnp.where(abs(following) > 1e4, abs(following), 1))
+        state = (current / size, following / size, exponent + jnp.log(size))
+        return state, current * jnp.exp(exponent)
+
+    start = (jnp.zeros_like(x), jnp.ones_like(x), exponent)
+    return lax.scan(step, start, jnp.arange(count, dtype=x.dtype))[1]

@@ -1,0 +1,96 @@
+"""The real Schur form, and Lyapunov equations with a quasi-triangular matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg as jsl
+import numpy as np
+import scipy.linalg
+from jax import Array, lax
+
+from jaxqo.linalg.small import identity_like, nonzero
+
+_TILE = 48
+
+
+def real_schur(A: Array) -> tuple[Array, Array]:
+    """`T` and `U` with `A = U T Uᵀ`. Off the CPU, this one step visits the host."""
+
+    def on_host(A: Any) -> tuple[np.ndarray, np.ndarray]:
+        A = np.asarray(A)
+        return scipy.linalg.schur(A) if np.isfinite(A).all() else (A * np.nan, A * np.nan)
+
+    def by_callback(A: Array) -> Any:
+        result = jax.ShapeDtypeStruct(A.shape, A.dtype)
+        return jax.pure_callback(on_host, (result, result), A, vmap_method="sequential")
+
+    return lax.platform_dependent(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=by_callback)
+
+
+def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
+    """`X` with `T X + X Tᵀ + W = 0`, for `T` in real Schur form and `Wᵀ = parity W`.
+
+    One loop runs over the tiles of a triangle of `X`, so the program's size does not depend on
+    `n`. Nearly all the work is in real matrix products.
+    """
+    size = len(T)
+    if size <= _TILE:
+        tile = _triangularise(T)
+        return _tile_sylvester(tile, tile, -W)
+
+    # A 2 x 2 block must not straddle two tiles, so each tile has a spare place at its end.
+    count = -(-size // (_TILE - 1))
+    edges = np.minimum(np.arange(count + 1) * (_TILE - 1), size)
+    straddled = jnp.pad(jnp.diagonal(T, -1) != 0, 1)[edges]
+    starts = edges + straddled
+    states = starts[:-1, None] + np.arange(_TILE)
+    states = jnp.where(states < starts[1:, None], states, size).ravel()
+
+    def padded(X: Array) -> Array:
+        return jnp.pad(X, (0, 1))[states][:, states]
+
+    spare = jnp.diag(jnp.where(states == size, -2 * nonzero(abs(T).max()), 0))
+    T, W = (padded(T) + spare).reshape(count, _TILE, -1), padded(W).reshape(count, _TILE, -1)
+    diagonal = T.reshape(count, _TILE, count, _TILE)[np.arange(count), :, np.arange(count)]
+    triangles, rotations = jax.vmap(_triangularise)(diagonal)
+
+    def solve_tile(X: Array, place: Array) -> tuple[Array, None]:
+        i, j = place
+        zero = jnp.zeros_like(i)
+        known = lax.dynamic_slice(W, (i, zero, j * _TILE), (1, _TILE, _TILE))[0]
+        known = known + parity * (T[i] @ X[j].T) + X[i] @ T[j].T
+        tile = _tile_sylvester((triangles[i], rotations[i]), (triangles[j], rotations[j]), -known)
+        tile = jnp.where(i == j, (tile + parity * tile.T) / 2, tile)
+        X = lax.dynamic_update_slice(X, tile[None], (i, zero, j * _TILE))
+        return lax.dynamic_update_slice(X, parity * tile.T[None], (j, zero, i * _TILE)), None
+
+    places = np.transpose(np.triu_indices(count))[::-1].astype(np.int32)
+    X = lax.scan(solve_tile, jnp.zeros_like(W), places)[0].reshape(count * _TILE, -1)
+    position = jnp.argsort(states)[:size]
+    return X[position][:, position]
+
+
+def _triangularise(T: Array) -> tuple[Array, Array]:
+    """Triangular `S` and unitary `G` with `T = G S Gᴴ`. LAPACK's 2 x 2 blocks are [[a, b], [c, a]]."""
+    above, below = jnp.diagonal(T, 1), jnp.diagonal(T, -1)
+    paired, total = below != 0, nonzero(abs(above) + abs(below))
+    cosine = jnp.where(paired, jnp.sqrt(abs(above) / total), 1)
+    sine = 1j * jnp.sqrt(abs(below) / total)
+    diagonal = jnp.pad(cosine, (0, 1), constant_values=1) * jnp.pad(cosine, (1, 0), constant_values=1)
+    G = jnp.diag(diagonal) + jnp.diag(sine, 1) + jnp.diag(sine, -1)
+    return jnp.triu(G.conj().T @ T @ G), G
+
+
+def _tile_sylvester(left: tuple[Array, Array], right: tuple[Array, Array], C: Array) -> Array:
+    """`X` with `L X + X Rᵀ = C`, column by column in the tiles' triangular forms."""
+    (L, left_rotation), (R, right_rotation) = left, right
+    R, columns = R.conj(), (left_rotation.conj().T @ C @ right_rotation).T
+
+    def solve_column(k: Array, solved: Array) -> Array:
+        k = len(R) - 1 - k
+        known = columns[k] - (R[k][:, None] * solved).sum(0)
+        return solved.at[k].set(jsl.solve_triangular(L + R[k, k] * identity_like(L), known))
+
+    X = lax.fori_loop(0, len(R), solve_column, jnp.zeros_like(columns)).T
+    return (left_rotation @ X @ right_rotation.conj().T).real

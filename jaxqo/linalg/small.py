@@ -1,0 +1,69 @@
+"""Dense helpers that also take stacks of matrices, and are quick when those are tiny."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def matmul(A: Array, B: Array) -> Array:
+    """`A @ B`. Tiny products are written out, so that XLA fuses them into one loop."""
+    if A.shape[-1] > 4:
+        return A @ B
+    terms = (A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
+    return functools.reduce(operator.add, terms)
+
+
+def inverse(A: Array) -> Array:
+    """`A⁻¹`."""
+    if A.shape[-1] == 1:
+        return 1 / A
+    if A.shape[-1] > 2:
+        return jnp.linalg.inv(A)
+    a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
+    return jnp.stack([d, -b, -c, a], -1).reshape(A.shape) / (a * d - b * c)[..., None, None]
+
+
+def identity_like(A: Array) -> Array:
+    return jnp.eye(A.shape[-1], dtype=A.dtype)
+
+
+def norm_bound(A: Array) -> Array:
+    """An upper bound on the 2-norm, the largest of a stack."""
+    return jnp.sqrt(abs(A).sum(-1).max()) * jnp.sqrt(abs(A).sum(-2).max())
+
+
+def frobenius(X: Array) -> Array:
+    """The Frobenius norm, without overflow or underflow in the squares."""
+    largest = nonzero(abs(X).max())
+    return largest * jnp.linalg.norm(jnp.ravel(X) / largest)
+
+
+def nonzero(x: Array) -> Array:
+    """`x`, with 1 in place of 0, to divide by."""
+    return jnp.where(x == 0, 1, x)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative 0 where `x` is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def probes(rows: int, columns: int, dtype: Any) -> np.ndarray:
+    """A fixed random matrix `Ω` with `E[Ω Ωᵀ] = I`, so that `‖X Ω‖` estimates `‖X‖`."""
+    if rows <= columns:
+        return np.eye(rows, columns, dtype=dtype)
+    draws = np.random.default_rng(rows).normal(size=(rows, columns))
+    return (draws / np.sqrt(columns)).astype(dtype)
+
+
+def side_by_side(blocks: Array) -> Array:
+    """`(..., n, w)` blocks as the columns of one `(n, k w)` matrix."""
+    return jnp.moveaxis(blocks, -2, 0).reshape(blocks.shape[-2], -1)

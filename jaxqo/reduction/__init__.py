@@ -1,0 +1,1 @@
+"""From Gramians to reduced models."""

@@ -1,0 +1,1 @@
+"""One file for each Gramian solver, and the automatic choice among them."""

@@ -1,0 +1,259 @@
+"""The low-rank LDLᵀ ADI iteration, in real arithmetic."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqo.checks import count
+from jaxqo.errors import OptionError
+from jaxqo.intervals import Interval, Unlimited
+from jaxqo.linalg.factors import compress, difference_factor, keep_columns, trimmed
+from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.small import epsilon, frobenius, nonzero, probes, side_by_side
+from jaxqo.progress import progress_bar
+from jaxqo.solvers.adi_shifts import ShiftChooser, checked_shifts, dominant_poles
+from jaxqo.solvers.base import Solution, Solver, Stored, checked_tolerance
+from jaxqo.solvers.panels import Rule
+from jaxqo.solvers.problem import Problem
+from jaxqo.solvers.quadrature import Quadrature
+from jaxqo.tracing import assign, bucket, evolve, has_tracer, precise, pytree, static
+
+_FOLD_COLUMNS = 384  # New columns are compressed once there are this many.
+
+
+@pytree
+class ADI(Solver):
+    """`A P Eᵀ + E P Aᵀ + K S Kᵀ = 0` with `P ≈ L D Lᵀ`, for an indefinite `S`.
+
+    A step is one solve with the columns of `K`. Over all time `K = B`; on an interval, `K` holds
+    actions of the exponential or of `F_Ω`, which come from quadrature. The model must be stable.
+
+    Args:
+        shifts: Estimates of poles, a complex one standing for its conjugate pair too; or
+            `"dominant"` for the poles with the largest residues. By default they are generated
+            from the residual. Given shifts are repeated until `tol` is met; under a trace, each
+            is used once.
+        tol: The relative error allowed in the Gramians.
+        max_steps: The budget for each Gramian; by default 400.
+        rank: How many columns of `Z` to keep; by default all that matter.
+        rule: The quadrature panels of an earlier result.
+    """
+
+    shifts: Any
+    rule: Rule | None
+    dominant: bool | None = static()
+    tol: float | None = static()
+    max_steps: int | None = static()
+    rank: int | None = static()
+
+    precision = 0.6
+    advice = "Raise max_steps, or use RationalKrylov(), which suits intervals and light damping."
+
+    def __init__(
+        self,
+        shifts: Any = None,
+        *,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        rank: int | None = None,
+        rule: Rule | None = None,
+    ):
+        dominant = (isinstance(shifts, str) and shifts == "dominant") or None
+        if shifts is not None and not dominant and not has_tracer(shifts):
+            shifts = checked_shifts(shifts)
+        assign(self, shifts=None if dominant else shifts, dominant=dominant, rule=rule)
+        assign(self, tol=checked_tolerance(tol), max_steps=count("max_steps", max_steps))
+        assign(self, rank=count("rank", rank))
+
+    @property
+    def planned(self) -> bool:
+        return self.shifts is not None
+
+    def run(self, problem: Problem) -> Solution:
+        if not isinstance(problem.interval, Unlimited):
+            if self.rule is None:
+                raise OptionError(
+                    "On an interval, ADI needs more of a plan than its shifts. Call it once "
+                    "outside the traced function, and pass result.solver."
+                )
+            self.rule.require_kind(problem.interval)
+        return Solution(*_run(problem, jnp.asarray(self.shifts), self.rule, self.rank), self)
+
+    def solve(self, problem: Problem) -> Solution:
+        budget, operator = self.max_steps or 400, problem.operator
+        given = dominant_poles(problem, budget) if self.dominant else self.shifts
+        iteration = _Adaptive(problem, given, self.tolerance(problem.dtype), budget)
+        Z, error = iteration.factor(operator, problem.B)
+        Z, dropped = (Z, 0.0) if self.rank is None else keep_columns(Z, self.rank)
+        K = _drive(problem, Z)
+        Y, dual_error = iteration.factor(operator.T, iteration.trim(K) if problem.M else K)
+        shifts = np.array(iteration.shifts)
+        rank = self.rank or bucket(Z.shape[1] + 1)
+        plan = evolve(self, shifts=shifts, dominant=None, rule=iteration.rule, rank=rank)
+        return Solution(_stored(operator, Z, Y), np.maximum(error + dropped, dual_error), plan)
+
+
+class _Adaptive:
+    """The iteration on known data. `Q` first repeats `P`'s shifts, whose factors are at hand."""
+
+    def __init__(self, problem: Problem, given: Any, tol: float, budget: int):
+        self.problem, self.tol, self.budget = problem, tol, budget
+        self.given = None if given is None else np.asarray(given)
+        self.shifts: list[Any] = []
+        self.quadrature = Quadrature(tol=max(tol / 100, 100 * epsilon(problem.dtype)))
+        limited = not isinstance(problem.interval, Unlimited)
+        self.rule = self.quadrature.first_rule(problem) if limited else None
+
+    def trim(self, Z: Array) -> Array:
+        return trimmed(Z, epsilon(Z.dtype) ** 0.5)
+
+    def factor(self, operator: Operator, B: Array) -> tuple[Array, Any]:
+        if self.rule is not None:
+            sketch = np.asarray(B) @ probes(B.shape[1], min(B.shape[1], 4), B.dtype)
+            self.rule = self.quadrature.refine(self.rule, self.problem, operator, sketch)[0].padded()
+        residual, source_error = _right_hand_side(operator, B, self.problem.interval, self.rule)
+        signs = 1 if self.rule is None else 2
+        piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
+        traces, chooser = np.zeros(2), ShiftChooser(operator, residual)
+        with progress_bar("ADI steps") as bar:
+            for step in range(self.budget):
+                residual, columns = self._advance(operator, residual, step, chooser)
+                for sign, part in enumerate(np.split(columns, signs, -1)):
+                    piles[sign] += list(part)
+                    traces[sign] += np.vdot(part, part)
+                    if sum(block.shape[1] for block in piles[sign][1:]) > _FOLD_COLUMNS:
+                        piles[sign] = [np.asarray(self._folded(piles[sign]))]
+                bar.update()
+                remaining = chooser.observe(columns, residual)
+                least = max(len(self.shifts), 0 if self.given is None else len(self.given))
+                if remaining < 1e3 * self.tol and step + 1 >= least:
+                    tail = self._tail(operator, residual)
+                    if not tail > max(self.tol / 4 * (traces[0] - traces[1]), 1e-20 * traces[0]):
+                        break
+        folded = [self._folded(pile) for pile in piles]
+        Z, defect = (folded[0], 0.0) if signs == 1 else _difference(*folded)
+        error = _error(self._tail(operator, residual), traces.astype(B.dtype), source_error)
+        return self.trim(Z), error + defect
+
+    def _advance(
+        self, operator: Operator, residual: Array, step: int, chooser: ShiftChooser
+    ) -> tuple[Array, np.ndarray]:
+        if step == len(self.shifts):
+            given = self.given
+            self.shifts.append(chooser.next(residual) if given is None else given[step % len(given)])
+        for _ in range(4):
+            shift = complex(self.shifts[step])
+            self.shifts[step] = shift if shift.imag else shift.real
+            following, columns = _step(operator, residual, self.shifts[step])
+            if np.isfinite(np.asarray(columns)).all():
+                break
+            self.shifts[step] *= 1.05  # It hit a pole.
+        return following, np.asarray(columns)
+
+    def _tail(self, operator: Operator, residual: Array) -> float:
+        shifts = np.array(self.shifts)
+        slowest = shifts[np.argmin(abs(shifts))]
+        lightest = np.min(abs(shifts.real) / abs(shifts))
+        return float(_tail(operator, residual, float(abs(slowest)), float(lightest)))
+
+    def _folded(self, pile: list[np.ndarray]) -> Array:
+        width = sum(block.shape[1] for block in pile)
+        filler = np.zeros((len(pile[0]), bucket(width) - width), pile[0].dtype)
+        return self.trim(_compress(np.hstack([*pile, filler])))
+
+
+_compress = jax.jit(precise(compress))
+_difference = jax.jit(precise(difference_factor))
+
+
+@jax.jit
+@precise
+def _drive(problem: Problem, Z: Array) -> Array:
+    K = problem.drive(Z).full()
+    return compress(K) if problem.M else K
+
+
+@jax.jit
+@precise
+def _stored(operator: Operator, Z: Array, Y: Array) -> Stored:
+    return Stored(Z, Y, None if operator.E is None else operator.mass(Z))
+
+
+@jax.jit
+@precise
+def _right_hand_side(
+    operator: Operator, B: Array, interval: Interval, rule: Rule | None
+) -> tuple[Array, Array]:
+    """`[K₊, K₋]`, or `B` if there is no limit, and its relative error."""
+    if rule is None or isinstance(interval, Unlimited):
+        return B, jnp.zeros((), B.dtype)
+    _, sweep, error = rule.sweep(operator, B, interval, lambda _: None)
+    return jnp.hstack(interval.signed_factors(operator, sweep)), error
+
+
+@jax.jit
+@precise
+def _step(operator: Operator, residual: Array, shift: Any) -> tuple[Array, Array]:
+    """The next residual factor, and one block of new columns, or two for a conjugate pair."""
+    rate = abs(jnp.real(shift)).astype(residual.dtype)
+    if not jnp.iscomplexobj(shift):
+        V = operator.factor(rate).solve(residual)
+        return residual - 2 * rate * operator.mass(V), jnp.sqrt(2 * rate) * V[None]
+    frequency = jnp.imag(shift).astype(residual.dtype)
+    V = operator.factor(rate + 1j * frequency).solve(residual)
+    ratio = rate / frequency
+    blend = V.real + ratio * V.imag
+    columns = 2 * jnp.sqrt(rate) * jnp.stack([blend, jnp.hypot(ratio, 1) * V.imag])
+    return residual - 4 * rate * operator.mass(blend), columns
+
+
+@jax.jit
+@precise
+def _tail(operator: Operator, residual: Array, slowest: Array, lightest: Array) -> Array:
+    """About the trace of the Gramian of the residual, which is what the iteration still lacks."""
+    width = residual.shape[1]
+    sketch = residual @ probes(width, min(width, 4), residual.dtype)
+    slow = operator.factor(jnp.asarray(slowest, residual.dtype)).solve(sketch)
+    return frobenius(operator.unmass(sketch)) * frobenius(slow) / lightest
+
+
+@jax.jit
+def _error(tail: Array, traces: Array, source_error: Array) -> Array:
+    noise = (source_error + 16 * epsilon(traces.dtype)) * traces[0]
+    return (tail + noise) / nonzero(jnp.maximum(traces[0] - traces[1], noise))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@precise
+def _run(problem: Problem, shifts: Array, rule: Rule | None, rank: int | None) -> tuple[Stored, Array]:
+    def factor(operator: Operator, B: Array) -> tuple[Array, Array]:
+        def real_step(residual: Array, shift: Array) -> tuple[Array, Array]:
+            residual, columns = _step(operator, residual, shift.real)
+            return residual, jnp.concatenate([columns, jnp.zeros_like(columns)])
+
+        def paired_step(residual: Array, shift: Array) -> tuple[Array, Array]:
+            return _step(operator, residual, jnp.where(shift.imag == 0, shift + 1j, shift))
+
+        def step(residual: Array, shift: Array) -> tuple[Array, Array]:
+            if jnp.iscomplexobj(shift):
+                return lax.cond(shift.imag == 0, real_step, paired_step, residual, shift)
+            return _step(operator, residual, shift)
+
+        residual, source_error = _right_hand_side(operator, B, problem.interval, rule)
+        residual, columns = lax.scan(jax.checkpoint(step), residual, shifts)
+        signs = 1 if isinstance(problem.interval, Unlimited) else 2
+        parts = [compress(side_by_side(part)) for part in jnp.split(columns, signs, -1)]
+        Z, defect = (parts[0], 0.0) if signs == 1 else difference_factor(*parts)
+        traces = jnp.array([*((part * part).sum() for part in parts), 0][:2], B.dtype)
+        fixed = (operator, residual, abs(shifts).min(), (abs(shifts.real) / abs(shifts)).min())
+        tail = _tail(*lax.stop_gradient(fixed))
+        return Z, _error(tail, lax.stop_gradient(traces), source_error) + defect
+
+    Z, error = factor(problem.operator, problem.B)
+    Z, dropped = keep_columns(Z, rank)
+    Y, dual_error = factor(problem.operator.T, _drive(problem, Z))
+    return _stored(problem.operator, Z, Y), jnp.maximum(error + dropped, dual_error)

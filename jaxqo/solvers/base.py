@@ -1,0 +1,116 @@
+"""What every solver is, and the two simplest forms of its answer."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxqo.checks import positive
+from jaxqo.errors import OptionError
+from jaxqo.linalg.small import epsilon
+from jaxqo.results import Factors
+from jaxqo.solvers.problem import Problem
+from jaxqo.tracing import has_tracer, pytree
+
+
+class Solution(NamedTuple):
+    """Factors in the problem's states, their estimated relative error, and what made them."""
+
+    factors: Factors
+    error: Any
+    solver: "Solver"
+
+
+class Solver(abc.ABC):
+    """A method for the two Gramians. It sees an operator and an interval, never a matrix format."""
+
+    tol: float | None
+    precision: ClassVar[float] = 0.5  # The default tolerance is the machine epsilon to this power.
+    advice: ClassVar[str]  # What to try when the tolerance is missed.
+
+    @property
+    def planned(self) -> bool:
+        """Whether every size is fixed, so that `run` can be traced."""
+        return True
+
+    @abc.abstractmethod
+    def run(self, problem: Problem) -> Solution:
+        """Carry out a fixed plan. Pure, and differentiable."""
+
+    def solve(self, problem: Problem) -> Solution:
+        """Choose what was left open from known data, and run."""
+        return self.run(problem)
+
+    def tolerance(self, dtype: Any) -> float:
+        return epsilon(dtype) ** self.precision if self.tol is None else self.tol
+
+    def exposed(self, factor: Array) -> Array:
+        """A factor on its way to the user."""
+        return factor
+
+    def __repr__(self) -> str:
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        shown = (f"{name}={_brief(value)}" for name, value in fields.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def checked_tolerance(tol: Any) -> float | None:
+    """A known relative tolerance, or `None`."""
+    if has_tracer(tol) or np.ndim(tol) or (tol is not None and positive("tol", tol) >= 1):
+        raise OptionError(f"tol is relative, and must be a fixed number between 0 and 1, not {tol!r}.")
+    return None if tol is None else float(tol)
+
+
+def _brief(value: Any) -> str:
+    if has_tracer(value) or not isinstance(value, float | np.ndarray | np.floating | Array):
+        return repr(value)
+    return f"{float(value):.6g}" if np.ndim(value) == 0 else f"<{np.shape(value)[0]} values>"
+
+
+@pytree
+class Stored:
+    """Factors that are held in full."""
+
+    Z: Array
+    Y: Array
+    EZ: Array | None = None  # None where E is the identity.
+
+    def cross(self) -> Array:
+        return self.Y.T @ (self.Z if self.EZ is None else self.EZ)
+
+    def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
+        return self.Y @ left, self.Z @ right
+
+    def controllability(self) -> Array:
+        return self.Z
+
+    def observability(self) -> Array:
+        return self.Y
+
+
+@pytree
+class InBasis:
+    """Factors `right Ẑ` and `left Ŷ`, for the factors of a smaller or simpler problem."""
+
+    inner: Factors
+    right: Array | None  # None is the identity.
+    left: Array | None
+
+    def cross(self) -> Array:
+        return self.inner.cross()
+
+    def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
+        W, V = self.inner.lift(left, right)
+        return _times(self.left, W), _times(self.right, V)
+
+    def controllability(self) -> Array:
+        return _times(self.right, self.inner.controllability())
+
+    def observability(self) -> Array:
+        return _times(self.left, self.inner.observability())
+
+
+def _times(basis: Array | None, X: Array) -> Array:
+    return X if basis is None else basis @ X

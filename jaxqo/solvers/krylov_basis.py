@@ -1,0 +1,279 @@
+"""Grow a rational Krylov basis greedily, on the host.
+
+One basis holds the responses of the model and of its dual. The projected model then matches the
+kernels and their derivatives, so the basis can be held constant under differentiation.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from jaxqo.linalg.host import HostLU, is_symmetric
+from jaxqo.linalg.layouts import BlockLayout
+from jaxqo.linalg.sparse import on_host
+from jaxqo.linalg.spectrum import not_stable
+from jaxqo.progress import progress_bar
+from jaxqo.solvers.problem import Problem
+
+_SKETCH = 12  # Rows of the random map through which residuals are measured.
+_MOST_TRIALS = 160
+
+
+class Projection(NamedTuple):
+    """An orthonormal basis and what is known of it."""
+
+    V: np.ndarray
+    correction: np.ndarray  # To add to Vᵀ A V; it mirrors unstable poles that are artefacts.
+    error: float  # Of the state response, relative to the square roots of the energies.
+    energies: np.ndarray  # About trace(P) and trace(Q) over all that the basis covers.
+    poles: np.ndarray
+
+
+class _Resolvents:
+    """`(s E − A)⁻¹` and its transpose for a small pencil and many `s`, from one decomposition."""
+
+    def __init__(self, A: np.ndarray, E: np.ndarray, symmetric: bool):
+        self.triangle = None
+        try:
+            if not symmetric:
+                raise scipy.linalg.LinAlgError
+            self.ritz, self.right = scipy.linalg.eigh(A, E, check_finite=False)
+            self.left = self.right.T
+        except scipy.linalg.LinAlgError:
+            inverse = np.linalg.pinv(E) if np.linalg.slogdet(E)[0] == 0 else np.linalg.inv(E)
+            T, self.right = scipy.linalg.rsf2csf(*scipy.linalg.schur(inverse @ A))
+            self.triangle, self.ritz = np.asfortranarray(-T), T.diagonal().copy()
+            self.left = self.right.conj().T @ inverse
+
+    def solve(self, points: np.ndarray, K: np.ndarray, dual: bool, view: np.ndarray) -> np.ndarray:
+        """`view y` for the solution `y` at each point."""
+        enter, leave = (self.right.T, self.left.T) if dual else (self.left, self.right)
+        K, view = enter @ K, view @ leave
+        if self.triangle is None:
+            return np.stack([(view / (s - self.ritz)) @ K for s in points])
+        results = []
+        for s in points:
+            np.fill_diagonal(self.triangle, s - self.ritz)
+            y = scipy.linalg.solve_triangular(self.triangle, K, trans=int(dual), check_finite=False)
+            results.append(view @ y)
+        return np.stack(results)
+
+
+class KrylovBasis:
+    """Each round finds where the projected responses are worst, solves there and adds the errors."""
+
+    def __init__(self, problem: Problem, tol: float, max_rank: int):
+        def host(matrix: Any) -> Any:
+            return None if matrix is None else on_host(matrix).astype(np.float64, copy=False)
+
+        operator, size = problem.operator, problem.size
+        self.A, self.E, self.B, self.C = map(host, (operator.A, operator.E, problem.B, problem.C))
+        if self.E is None:
+            sparse = scipy.sparse.issparse(self.A)
+            self.identity = scipy.sparse.eye_array(size, format="csr") if sparse else np.eye(size)
+        self.M = [host(M) for M in problem.M]
+        self.interval, self.tol = problem.interval, tol
+        self.symmetric = is_symmetric(self.A) and is_symmetric(self.E)
+        # Where a factorisation is dear, each one is used for several solves.
+        self.depth = 1 if isinstance(operator.layout, BlockLayout) else 3
+        self.random = np.random.default_rng(0)
+        self.sketch = self.random.standard_normal((min(_SKETCH, size), size), np.float32)
+        self.sketch /= np.sqrt(len(self.sketch))
+        self.capacity = min(max_rank, size)
+        self.rows = np.empty((min(self.capacity, 64), size))  # Vᵀ, grown in place.
+        self.rank = 0
+        self.projected = [np.zeros((0, 0)), np.zeros((0, 0))]  # Of A and E.
+        self.sketched = np.zeros((2, 2, len(self.sketch), 0))  # Θ X V for X = A, E; Aᵀ, Eᵀ.
+        self.poles: list[complex] = []
+
+    @property
+    def V(self) -> np.ndarray:
+        return self.rows[: self.rank].T
+
+    def grow(self, given: np.ndarray | None = None) -> Projection:
+        """Add poles, chosen or given, until the tolerance or the budget is met."""
+        self._start(None if given is None else given[0])
+        error, energies = np.inf, np.ones(2)
+        with progress_bar("Rational Krylov poles") as bar:
+            while self.rank and (given is None or len(self.poles) < len(given)):
+                if self.rank == len(self.B):
+                    error = 0.0
+                    break
+                before, taken = self.rank, len(self.poles)
+                error, energies = self._round(None if given is None else given[taken:])
+                bar.update(len(self.poles) - taken)
+                if given is None and self.rank == before:
+                    break
+        error = error if self.rank else 0.0
+        correction, weight = self._mirror_artefacts(energies)
+        return Projection(self.V, correction, max(error, weight), energies, np.array(self.poles))
+
+    def _mass(self, X: np.ndarray, dual: bool = False) -> np.ndarray:
+        return X if self.E is None else (self.E.T if dual else self.E) @ X
+
+    def _factor(self, pole: complex) -> tuple[HostLU, Any]:
+        shift: Any = pole if pole.imag else pole.real
+        self.poles.append(complex(pole))
+        for _ in range(4):
+            lu = HostLU(shift * (self.identity if self.E is None else self.E) - self.A)
+            if lu.factors is not None:
+                break
+            shift = shift + 1e-3 * (abs(shift) or abs(self.A).max())  # It hit a pole.
+        return lu, shift
+
+    def _start(self, pole: complex | None) -> None:
+        if pole is None:
+            rate = np.linalg.norm(self.A @ self.B) / (np.linalg.norm(self._mass(self.B)) or 1) or 1
+            points = self.interval.trial_poles(np.array([-rate / 100 + 0j]))[0]
+            pole = points[len(points) // 2]
+        lu, _ = self._factor(complex(pole))
+        for dual, K in ((False, self.B), (True, self.C.T)):
+            self._extend(lu, lu.solve(K, dual), dual, 0.0)
+        self._project()
+
+    def _round(self, given: np.ndarray | None) -> tuple[float, np.ndarray]:
+        """One decomposition and a few poles. Returns the worst error found, and the energies."""
+        V, rank = self.V, self.rank
+        resolvents = _Resolvents(*self.projected, self.symmetric)
+        points, span = self._trial_points(resolvents.ritz)
+        identity = np.eye(rank)
+
+        def reach(points: np.ndarray) -> np.ndarray:
+            """The length of axis over which the response is like that at a point."""
+            return np.minimum(abs(points[:, None] - resolvents.ritz).min(1), span)
+
+        weights = np.sqrt(reach(points))[:, None, None]
+        sources, energies, scores = [self.B], np.zeros(2), []
+        for dual in (False, True):
+            if dual:
+                sources.append(self._dual_source(resolvents, points, weights))
+            K = sources[dual]
+            view = np.vstack([*self.sketched[int(dual)], self.random.normal(size=(len(self.sketch), rank))])
+            AV, EV, state = np.split(resolvents.solve(points, V.T @ K, dual, view), 3, 1)
+            residuals = self._sketched(K) - points[:, None, None] * EV + AV
+            energies[int(dual)] = (abs(weights * state) ** 2).sum((1, 2)).max() / len(self.sketch)
+            scores.append((abs(residuals) ** 2).sum((1, 2)) / reach(points))
+
+        worst = 0.0
+        for turn in range(4 + rank // (12 * self.depth * sum(K.shape[1] for K in sources))):
+            if given is not None and turn == len(given):
+                break
+            chosen = points[np.argmax(scores[turn % 2])] if given is None else given[turn]
+            lu, shift = self._factor(complex(chosen))
+            length = reach(np.array([shift]))[0]
+            distance = abs(points - shift) ** 2
+            scores = [score * (distance / (distance + 9 * length**2)) ** 2 for score in scores]
+            for dual, K in zip((False, True), sources, strict=True):
+                y = resolvents.solve(np.array([shift]), V.T @ K, dual, identity)[0]
+                x = V @ y.real + (1j * (V @ y.imag) if np.iscomplexobj(shift) else 0)
+                residual = K - shift * self._mass(x, dual) + (self.A.T if dual else self.A) @ x
+                mistake, unit = lu.solve(residual, dual), np.sqrt(energies[int(dual)] / length)
+                error = np.linalg.norm(mistake) / (unit or 1)
+                worst = max(worst, error)
+                if error > self.tol:
+                    self._extend(lu, mistake, dual, 0.1 * self.tol * unit)
+        del V
+        self._project()
+        return worst, energies
+
+    def _trial_points(self, ritz: np.ndarray) -> tuple[np.ndarray, float]:
+        extremes = np.array([-4, -0.25]) * [abs(ritz).max(), abs(ritz).min()]
+        points, span = self.interval.trial_poles(np.append(ritz[ritz.imag >= -1e-9 * abs(ritz)], extremes))
+        # A real pole costs a quarter of a complex one, and does as well for a damped mode.
+        points = np.where(abs(points.imag) < points.real, abs(points), points)
+        reach = abs(points[:, None] - ritz).min(1)
+        points = points + (reach <= 1e-10 * abs(points)) * 1e-8 * (abs(points) + abs(extremes).max())
+        kept: list[complex] = []
+        for index in self.random.permutation(len(points)):
+            if not kept or abs(np.array(kept) - points[index]).min() > 0.15 * min(reach[index], span):
+                kept.append(points[index])
+        return np.array(kept[:_MOST_TRIALS], complex), span
+
+    def _dual_source(self, resolvents: _Resolvents, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`Cᵀ`, and random combinations of the columns of `M_k Z` as the basis now gives them."""
+        if not self.M:
+            return self.C.T
+        width = int(np.clip(self.rank // 10, 3, 32 if len(self.B) < 300_000 else 4))
+        samples = weights * resolvents.solve(points, self.V.T @ self.B, False, np.eye(self.rank))
+        Z = np.hstack([*samples.real, *samples.imag])
+        Z *= np.linalg.norm(samples, axis=(1, 2)).max() / (np.linalg.norm(Z) or 1)
+        mixed = sum(M @ (self.V @ (Z @ self.random.normal(size=(Z.shape[1], width)))) for M in self.M)
+        return np.hstack([self.C.T[:, self.C.any(1)], mixed / np.sqrt(width)])
+
+    def _extend(self, lu: HostLU, X: np.ndarray, dual: bool, floor: float) -> None:
+        """Add what is new in `X`, and in a few more solves from there."""
+        new = self._append(X, floor)
+        for _ in range(self.depth - 1 if X.shape[1] <= 4 else 0):
+            if new.shape[1]:
+                X = lu.solve(self._mass(new[:, : X.shape[1]], dual), dual)
+                new = self._append(X, 1e-4 * np.linalg.norm(X))
+
+    def _append(self, X: np.ndarray, floor: float) -> np.ndarray:
+        X = np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else X
+        size = np.linalg.norm(X)
+        if not 0 < size < np.inf:
+            return X[:, :0]
+        X, floor = X / size, max(min(floor / size, 1e-2), 1e-10)
+        for _ in range(2):  # Gram–Schmidt twice; each pass resolves six digits.
+            X = X - self.V @ (self.V.T @ X)
+            energies, rotation = np.linalg.eigh(X.T @ X)
+            kept = np.flatnonzero(energies > max(floor**2, 1e-12 * energies.max(initial=0)))[::-1]
+            kept = kept[: self.capacity - self.rank]
+            X, floor = X @ (rotation[:, kept] / np.sqrt(energies[kept])), 0.5
+        rank = self.rank + X.shape[1]
+        if rank > len(self.rows):
+            rows = np.empty((min(self.capacity, 2 * rank), len(X)))
+            rows[: self.rank] = self.rows[: self.rank]
+            self.rows = rows
+        self.rows[self.rank : rank], self.rank = X.T, rank
+        return X
+
+    def _sketched(self, X: np.ndarray) -> np.ndarray:
+        return self.sketch.astype(np.float64) @ X
+
+    def _project(self) -> None:
+        """Bring the projected and sketched matrices up to date, a few columns at a time."""
+        done, V = len(self.projected[0]), self.V
+        added = self.rank - done
+        self.projected = [np.pad(X, (0, added)) for X in self.projected]
+        self.sketched = np.pad(self.sketched, ((0, 0), (0, 0), (0, 0), (0, added)))
+        width = max(8, 2**23 // len(V))
+        for first in range(done, self.rank, width):
+            part = slice(first, first + width)
+            new = np.ascontiguousarray(V[:, part])
+            for index, matrix in enumerate((self.A, self.E)):
+                for dual in (False, True):
+                    if not dual or not (matrix is None or self.symmetric):
+                        image = new if matrix is None else (matrix.T if dual else matrix) @ new
+                        projected, sketched = V.T @ image, self._sketched(image)
+                    (self.projected[index].T if dual else self.projected[index])[:, part] = projected
+                    self.sketched[int(dual), index, :, part] = sketched
+
+    def _mirror_artefacts(self, energies: np.ndarray) -> tuple[np.ndarray, float]:
+        """Unless `A + Aᵀ < 0`, projection can invent unstable poles, which would grow without bound.
+
+        Returns the change that mirrors them, and their share of the response.
+        """
+        (A, E), correction = self.projected, np.zeros((self.rank, self.rank))
+        if not self.rank or (self.symmetric and _Resolvents(A, E, True).ritz.real.max() < 0):
+            return correction, 0.0
+        ritz, left, right = scipy.linalg.eig(A, E, left=True)
+        share = 0.0
+        for i in np.flatnonzero(np.isfinite(ritz) & (ritz.real > -1e-15 * abs(ritz).max())):
+            pole, x, y = ritz[i], right[:, i], left[:, i].conj()
+            AV, EV = self.sketched[0] @ x
+            slack = 1e-6 * abs(pole) + 1e-13 * abs(ritz).max()
+            if np.linalg.norm(AV - pole * EV) <= slack * np.linalg.norm(EV):
+                if self.interval.needs_stability:
+                    raise not_stable(complex(pole))
+                continue
+            overlap = y @ E @ x
+            correction -= (2 * pole.real * np.outer(E @ x, y @ E) / overlap).real
+            points, span = self.interval.trial_poles(np.array([pole]))
+            gap = abs(points - complex(-pole.real, abs(pole.imag))).min()
+            change = 2 * abs(pole.real) / gap**2 * min(gap, span) ** 0.5 / abs(overlap)
+            excited = np.linalg.norm(y @ (self.V.T @ self.B)), np.linalg.norm(self.C @ self.V @ x)
+            share = max(share, *(change * np.divide(excited, np.sqrt(energies) + 1e-300)))
+        return correction, share
