@@ -99,7 +99,9 @@ class Gramians:
 @precise
 def _unscaled_factor(factors: Factors, scale: Array, name: str) -> Array:
     def one(factors: Factors, scale: Array) -> Array:
-        return getattr(factors, name)() * (scale if name == "controllability" else 1 / scale)[:, None]
+        return (
+            getattr(factors, name)() * (scale if name == "controllability" else 1 / scale)[:, None]
+        )
 
     for _ in range(scale.ndim - 1):  # The result of a vmap.
         one = jax.vmap(one)

@@ -19,7 +19,10 @@ def device_mesh(devices: Any = None) -> Mesh:
 
 
 def map_over(
-    function: Callable[[Any], Any], batch: Any, mesh: Mesh | None = None, batch_size: int | None = None
+    function: Callable[[Any], Any],
+    batch: Any,
+    mesh: Mesh | None = None,
+    batch_size: int | None = None,
 ) -> Any:
     """Apply a function along the leading axis of a pytree, each device taking a share.
 
@@ -43,11 +46,17 @@ def map_over(
     length, axes = len(jax.tree.leaves(batch)[0]), mesh.axis_names
     filled = np.minimum(np.arange(length + -length % mesh.size), length - 1)
     shared = jax.shard_map(
-        local, mesh=mesh, in_specs=PartitionSpec(axes), out_specs=PartitionSpec(axes), check_vma=False
+        local,
+        mesh=mesh,
+        in_specs=PartitionSpec(axes),
+        out_specs=PartitionSpec(axes),
+        check_vma=False,
     )
     everywhere = NamedSharding(mesh, PartitionSpec())
     results = shared(jax.tree.map(lambda leaf: jnp.asarray(leaf)[filled], batch))
-    return jax.tree.map(lambda leaf: lax.with_sharding_constraint(leaf, everywhere)[:length], results)
+    return jax.tree.map(
+        lambda leaf: lax.with_sharding_constraint(leaf, everywhere)[:length], results
+    )
 
 
 def shard_states(system: Any, mesh: Mesh) -> Any:

@@ -48,7 +48,9 @@ class LQOSystem:
     D: Array
     E: Any
 
-    def __init__(self, A: Any, B: Any, C: Any = None, M: Any = None, *, D: Any = None, E: Any = None):
+    def __init__(
+        self, A: Any, B: Any, C: Any = None, M: Any = None, *, D: Any = None, E: Any = None
+    ):
         if A is None or B is None:
             raise ModelError("A system needs both A and B; pass them as the first two arguments.")
         terms = _as_terms(M)
@@ -58,7 +60,11 @@ class LQOSystem:
         B = _rectangular("B", B, dtype, (n, None))
         if C is None and all(term is None for term in terms):
             raise ModelError("The system has no output; pass C, M or both.")
-        C = np.zeros((len(terms), n), dtype) if C is None else _rectangular("C", C, dtype, (None, n))
+        C = (
+            np.zeros((len(terms), n), dtype)
+            if C is None
+            else _rectangular("C", C, dtype, (None, n))
+        )
         shape = (C.shape[0], B.shape[1])
         D = np.zeros(shape, dtype) if D is None else _rectangular("D", D, dtype, shape)
         if terms and len(terms) != len(C):
@@ -156,7 +162,9 @@ def html_table(caption: str, rows: dict[str, Any]) -> str:
 def require_system(name: str, value: Any) -> None:
     """Raise unless the argument is one `LQOSystem`."""
     if not isinstance(value, LQOSystem):
-        remedy = "pass its .rom" if hasattr(value, "rom") else "build one with LQOSystem(A, B, C, M)"
+        remedy = (
+            "pass its .rom" if hasattr(value, "rom") else "build one with LQOSystem(A, B, C, M)"
+        )
         raise ModelError(f"{name} must be an LQOSystem, not {type(value).__name__}; {remedy}.")
     if value.B.ndim != 2:
         raise ModelError(f"{name} is a batch of systems; map over it with jax.vmap.")
@@ -218,13 +226,17 @@ def _sparse_entries(name: str, value: Any, dtype: Any) -> tuple[Any, Any, Any] |
 def _rectangular(name: str, value: Any, dtype: Any, shape: tuple[int | None, int | None]) -> Any:
     if scipy.sparse.issparse(value):
         remedy = "It is stored dense, so keep the inputs and outputs few."
-        require_memory(f"{name} of shape {value.shape}", np.prod(value.shape, dtype=float), dtype, remedy)
+        require_memory(
+            f"{name} of shape {value.shape}", np.prod(value.shape, dtype=float), dtype, remedy
+        )
     array = real_array(name, value.todense() if _is_jax_sparse(value) else value, dtype)
     given, wanted = array.shape, tuple(1 if size is None else size for size in shape)
     if array.ndim < 2 and 1 in wanted and array.size == wanted[0] * wanted[1]:
         array = array.reshape(wanted)
-    if array.ndim != 2 or not array.size or any(
-        size not in (None, actual) for size, actual in zip(shape, array.shape, strict=True)
+    if (
+        array.ndim != 2
+        or not array.size
+        or any(size not in (None, actual) for size, actual in zip(shape, array.shape, strict=True))
     ):
         free = "inputs" if name == "B" else "outputs"
         target = ", ".join(free if size is None else str(size) for size in shape)

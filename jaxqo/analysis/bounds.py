@@ -64,9 +64,15 @@ def error_bound(
     if not is_traced(rom, interval) and (interval is None or interval.endless):
         require_stable(Operator.of(rom.A, rom.E))
     linear = system.M is None and rom.M is None
-    bound = h2_error(system, rom, interval) * input_norm * jnp.sqrt(1 + (0 if linear else input_norm**2))
+    bound = (
+        h2_error(system, rom, interval)
+        * input_norm
+        * jnp.sqrt(1 + (0 if linear else input_norm**2))
+    )
     # A trace cannot raise, so there the conditions decide between the bound and infinity.
-    holds = jnp.allclose(system.D, rom.D, rtol=1e-12, atol=0) & (interval is None or interval.start == 0)
+    holds = jnp.allclose(system.D, rom.D, rtol=1e-12, atol=0) & (
+        interval is None or interval.start == 0
+    )
     return jnp.where(holds, bound, jnp.inf)
 
 

@@ -44,7 +44,9 @@ def frequency_response(system: LQOSystem, frequencies: Any, *, quadratic: bool =
 
 @functools.partial(jax.jit, static_argnums=4)
 @precise
-def _respond(operator: Operator, B: Array, outputs: Outputs, frequencies: Array, quadratic: bool) -> Array:
+def _respond(
+    operator: Operator, B: Array, outputs: Outputs, frequencies: Array, quadratic: bool
+) -> Array:
     def at(frequency: Array) -> Array:
         X = operator.factor(1j * frequency).solve(B)
         if not quadratic:

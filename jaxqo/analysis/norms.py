@@ -46,7 +46,9 @@ def h2_norm(system: LQOSystem, interval: Any = None, *, solver: Solver | None = 
 def _norm(gramians: Gramians, outputs: Outputs) -> Array:
     Z = gramians._scale[:, None] * gramians._factors.controllability()
     quadratic = outputs.projected(Z)
-    return safe_sqrt(((outputs.C @ Z) ** 2).sum() + (0 if quadratic is None else (quadratic**2).sum()))
+    return safe_sqrt(
+        ((outputs.C @ Z) ** 2).sum() + (0 if quadratic is None else (quadratic**2).sum())
+    )
 
 
 @precise
@@ -125,10 +127,15 @@ def _by_gramian(full: Problem, reduced: Problem, *outputs: Outputs) -> tuple[Arr
     forms = [standard_form(problem.operator) for problem in (full, reduced)]
     A = jsl.block_diag(*(A for A, _ in forms))
     B = jnp.vstack(
-        [p.B if unmass is None else unmass @ p.B for p, (_, unmass) in zip((full, reduced), forms, strict=True)]
+        [
+            p.B if unmass is None else unmass @ p.B
+            for p, (_, unmass) in zip((full, reduced), forms, strict=True)
+        ]
     )
     interval = full.interval
-    equation = Lyapunov.prepare(A, "platform") if interval.needs_stability else Lyapunov(A, None, "sign")
+    equation = (
+        Lyapunov.prepare(A, "platform") if interval.needs_stability else Lyapunov(A, None, "sign")
+    )
     U = jnp.eye(len(A), dtype=A.dtype) if equation.basis is None else equation.basis
     P = U @ interval.dense_gramian(equation, False)(U.T @ B @ (B.T @ U), False) @ U.T
     scale = jnp.concatenate([full.scale, reduced.scale])

@@ -140,10 +140,18 @@ def _rescaled(outputs: Outputs, scale: Array) -> Outputs:
 @functools.partial(jax.jit, static_argnums=6)
 @precise
 def _march(
-    operator: Operator, B: Array, outputs: Outputs, times: Array, u: Array, within: Array, even: bool
+    operator: Operator,
+    B: Array,
+    outputs: Outputs,
+    times: Array,
+    u: Array,
+    within: Array,
+    even: bool,
 ) -> Array:
     substeps = within.shape[1]
-    shared = stepper(operator, B, (times[-1] - times[0]) / (len(within) * substeps)) if even else None
+    shared = (
+        stepper(operator, B, (times[-1] - times[0]) / (len(within) * substeps)) if even else None
+    )
 
     def advance(x: Array, interval: Any) -> tuple[Array, Array]:
         length, within, u = interval
@@ -152,7 +160,7 @@ def _march(
         return x, outputs(x[:, 0], u)
 
     rest = jnp.zeros((len(B), 1), B.dtype)
-    y = lax.scan(advance if even else jax.checkpoint(advance), rest, (jnp.diff(times), within, u[1:]))[1]
+    y = lax.scan(
+        advance if even else jax.checkpoint(advance), rest, (jnp.diff(times), within, u[1:])
+    )[1]
     return jnp.vstack([outputs.D @ u[0], y])
-
-

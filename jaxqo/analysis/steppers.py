@@ -44,7 +44,9 @@ def _exponential_stepper(operator: Operator, B: Array, length: Array) -> Step:
     extra, size = INPUT_NODES * inputs, nonzero(abs(lax.stop_gradient(inflow)).max())
     top = jnp.concatenate([A, jnp.pad(inflow / size, ((0, 0), (0, 0), (0, extra - inputs)))], 2)
     chain = np.eye(extra, width + extra, width + inputs, B.dtype)
-    flow = expm(jnp.concatenate([top, jnp.broadcast_to(chain, (count, *chain.shape))], 1))[:, :width]
+    flow = expm(jnp.concatenate([top, jnp.broadcast_to(chain, (count, *chain.shape))], 1))[
+        :, :width
+    ]
     factorials = np.array([math.factorial(k) for k in range(INPUT_NODES)])[:, None]
     derivatives = np.kron(factorials * _monomials(), np.eye(inputs)).astype(B.dtype)
     forcing = from_blocks(operator, flow[:, :, width:]) @ derivatives * size
@@ -72,7 +74,9 @@ def _radau_tables() -> tuple[np.ndarray, ...]:
 
 def _radau_stepper(operator: Operator, B: Array, length: Array) -> Step:
     complex_type = jnp.result_type(B.dtype, 1j)
-    shifts, state_weights, input_weights, weights = (t.astype(complex_type) for t in _radau_tables())
+    shifts, state_weights, input_weights, weights = (
+        t.astype(complex_type) for t in _radau_tables()
+    )
     resolvents = [operator.factor(shift, length) for shift in shifts]
 
     def step(x: Array, u: Array) -> Array:

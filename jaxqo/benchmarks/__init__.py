@@ -8,9 +8,12 @@ from jaxqo.benchmarks.formulas import (
     space_structure,
     squared_states,
 )
+from jaxqo.benchmarks.public import clamped_beam, fetch
 
 __all__ = [
     "advection_diffusion",
+    "clamped_beam",
+    "fetch",
     "heat_plate",
     "mass_spring_damper",
     "penzl",

@@ -27,7 +27,9 @@ def squared_states(size: int, squared: int, outputs: int = 1, seed: int = 0) -> 
     return [sp.csr_array((np.ones(len(i), np.int8), (i, i)), shape=(size, size)) for i in draws]
 
 
-def space_structure(modes: int = 2500, inputs: int = 1, outputs: int = 2, squared: int = 200) -> LQOSystem:
+def space_structure(
+    modes: int = 2500, inputs: int = 1, outputs: int = 2, squared: int = 200
+) -> LQOSystem:
     """The flexible space structure of the MORwiki: `modes` lightly damped oscillators.
 
     Each output also sums the squares of `squared` random states; 0 gives a linear model. The
@@ -49,7 +51,9 @@ def space_structure(modes: int = 2500, inputs: int = 1, outputs: int = 2, square
     return _system(A=A, B=B, C=10 * sensors.reshape(size, outputs).T, M=M)
 
 
-def advection_diffusion(size: int = 300, diffusion: float = 0.01, velocity: float = 1.0) -> LQOSystem:
+def advection_diffusion(
+    size: int = 300, diffusion: float = 0.01, velocity: float = 1.0
+) -> LQOSystem:
     """Transport on [0, 1] with two boundary inputs, and the cost `½ ∫ (v − 1)² − ½` as output.
 
     After Diaz, Heinkenschloss, Gosea and Antoulas.
@@ -57,7 +61,9 @@ def advection_diffusion(size: int = 300, diffusion: float = 0.01, velocity: floa
     step = 1 / count("size", size, optional=False)
     d, c = diffusion / step**2, velocity / step
     diagonal = np.r_[np.full(size - 1, -2 * d - c), -d - c]
-    A = sp.diags_array([np.full(size - 1, d + c), diagonal, np.full(size - 1, d)], offsets=[-1, 0, 1])
+    A = sp.diags_array(
+        [np.full(size - 1, d + c), diagonal, np.full(size - 1, d)], offsets=[-1, 0, 1]
+    )
     B = np.zeros((size, 2))
     B[0, 0], B[-1, 1] = d + c, 1 / step
     return _system(A=A, B=B, C=np.full((1, size), -step), M=step / 2 * sp.eye_array(size))
@@ -78,11 +84,15 @@ def mass_spring_damper(
     hessian = sp.kron(K, [[1, 0], [0, 0]]) + sp.kron(sp.eye_array(masses), [[0, 0], [0, 1 / mass]])
     hessian = sp.csr_array(hessian)
     hessian.eliminate_zeros()
-    lossless = sp.coo_array(sp.kron(sp.eye_array(masses), [[0, 1], [-1, 0]], format="csr") @ hessian)
+    lossless = sp.coo_array(
+        sp.kron(sp.eye_array(masses), [[0, 1], [-1, 0]], format="csr") @ hessian
+    )
     momenta = np.arange(1, size, 2)
     losses = jnp.broadcast_to(-jnp.asarray(damping, dtype) / mass, (masses,))
     values = jnp.concatenate([lossless.data.astype(dtype), losses])
-    A = SparseMatrix.from_entries(values, np.r_[lossless.row, momenta], np.r_[lossless.col, momenta], size)
+    A = SparseMatrix.from_entries(
+        values, np.r_[lossless.row, momenta], np.r_[lossless.col, momenta], size
+    )
     B = np.zeros((size, min(masses, 2)), dtype)
     B[momenta[:2], np.arange(B.shape[1])] = 1
     return LQOSystem(A, B, M=(hessian / 2).astype(dtype))

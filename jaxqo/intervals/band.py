@@ -52,7 +52,9 @@ class FrequencyBand(Interval):
         return [float(end) for end in np.append(*self.ends) if 0 < end < np.inf]
 
     def right_hand_side(self, A: Array, stable: bool) -> Integrator:
-        F = sum(band_integral(A, low, high, stable) for low, high in zip(*self.pieces(), strict=True))
+        F = sum(
+            band_integral(A, low, high, stable) for low, high in zip(*self.pieces(), strict=True)
+        )
 
         def limit(W: Array, transpose: bool) -> Array:
             half = (jnp.transpose(F) if transpose else F) @ W

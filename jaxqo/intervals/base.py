@@ -119,7 +119,9 @@ def checked_ends(kind: str, lower: Any, upper: Any) -> tuple[Any, Any]:
             end.astype(float, casting="same_kind") for end in np.broadcast_arrays(lower, upper)
         )
     except (TypeError, ValueError):
-        raise IntervalError(f"{given} needs two real numbers, or two lists of one length.") from None
+        raise IntervalError(
+            f"{given} needs two real numbers, or two lists of one length."
+        ) from None
     if lower.ndim > 1 or lower.size == 0:
         raise IntervalError(f"{given} needs numbers or flat lists, with at least one piece.")
     if not np.all(np.isfinite(lower) & (lower >= 0)) or np.isnan(upper).any():

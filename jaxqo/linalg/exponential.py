@@ -54,7 +54,9 @@ def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: 
     endless = jnp.isinf(length)
     reach = norm * jnp.where(endless, 0, lax.stop_gradient(length)) / _START_NORM
     doublings = jnp.ceil(jnp.log2(jnp.clip(reach, 1, 2.0**120))).astype(jnp.int32)
-    step = jnp.where(endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings))
+    step = jnp.where(
+        endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings)
+    )
     S, terms = step * A, 13 if A.dtype == jnp.float64 else 8
 
     def horner(pair: Any, k: Array) -> tuple[Any, None]:

@@ -96,7 +96,9 @@ def principal_rotation(Z: Array) -> Array:
 def keep_columns(Z: Array, rank: int | None) -> tuple[Array, Array]:
     """The leading columns of a compressed factor, and the share of `trace(Z Zᵀ)` left out."""
     energy = lax.stop_gradient(Z * Z).sum(0)
-    return Z[:, :rank], energy[len(energy) if rank is None else rank :].sum() / nonzero(energy.sum())
+    return Z[:, :rank], energy[len(energy) if rank is None else rank :].sum() / nonzero(
+        energy.sum()
+    )
 
 
 def numerical_rank(Z: Any, floor: float = 0.0) -> int:

@@ -20,7 +20,9 @@ def cayley(resolvent: Resolvent, alpha: Array | float, X: Array) -> Array:
     return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
 
 
-def laguerre_coefficients(resolvent: Resolvent, alpha: Array | float, B: Array, count: int) -> Array:
+def laguerre_coefficients(
+    resolvent: Resolvent, alpha: Array | float, B: Array, count: int
+) -> Array:
     """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, of shape `(count, n, m)`."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
     return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), F), first, length=count)[1]

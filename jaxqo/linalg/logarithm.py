@@ -85,7 +85,9 @@ def _log1p(N: Array, upper_half_plane: bool) -> Array:
         return total + node[1] * jnp.linalg.solve(identity + node[0] * N, N), None
 
     rule = gauss_legendre(_PADE_NODES, N.real.dtype)
-    return lax.scan(add_node, jnp.zeros_like(N), rule)[0] * jnp.ldexp(jnp.ones((), N.real.dtype), roots)
+    return lax.scan(add_node, jnp.zeros_like(N), rule)[0] * jnp.ldexp(
+        jnp.ones((), N.real.dtype), roots
+    )
 
 
 def _sqrt(M: Array) -> Array:

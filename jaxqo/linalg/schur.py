@@ -77,7 +77,9 @@ def _triangularise(T: Array) -> tuple[Array, Array]:
     paired, total = below != 0, nonzero(abs(above) + abs(below))
     cosine = jnp.where(paired, jnp.sqrt(abs(above) / total), 1)
     sine = 1j * jnp.sqrt(abs(below) / total)
-    diagonal = jnp.pad(cosine, (0, 1), constant_values=1) * jnp.pad(cosine, (1, 0), constant_values=1)
+    diagonal = jnp.pad(cosine, (0, 1), constant_values=1) * jnp.pad(
+        cosine, (1, 0), constant_values=1
+    )
     G = jnp.diag(diagonal) + jnp.diag(sine, 1) + jnp.diag(sine, -1)
     return jnp.triu(G.conj().T @ T @ G), G
 

@@ -23,7 +23,9 @@ def poles(operator: Operator) -> np.ndarray:
         sizes = (~np.asarray(operator.layout.tiling.padding)).sum(1)
         groups = (blocks[sizes == size, :size, :size] for size in np.unique(sizes))
         return np.concatenate([np.linalg.eigvals(group).ravel() for group in groups])
-    A, E = (X.toarray() if hasattr(X, "toarray") else X for X in map(on_host, (operator.A, operator.E)))
+    A, E = (
+        X.toarray() if hasattr(X, "toarray") else X for X in map(on_host, (operator.A, operator.E))
+    )
     return scipy.linalg.eigvals(A if E is None else np.linalg.solve(E, A))
 
 

@@ -79,7 +79,9 @@ def truncate(
         raise OptionError("Under jit, vmap or grad, shapes are fixed; pass order as well as tol.")
     try:
         width = order if traced else min(order or _order_for(gramians, tol), system.order)
-        W, V, values, used, tie = balancing_bases(gramians._factors, gramians._scale, width, tol or 0.0)
+        W, V, values, used, tie = balancing_bases(
+            gramians._factors, gramians._scale, width, tol or 0.0
+        )
         if not traced and used < width:
             W, V = (jnp.asarray(np.asarray(X)[:, : max(int(used), 1)]) for X in (W, V))
         rom, stable, V = _reduced_model(system, W, V, match_steady_state, traced)
@@ -136,7 +138,9 @@ def _warn_about(result: Reduction, asked: int | None) -> None:
     if info.order == 0:
         warn("No input reaches an output, so the reduced model is one idle state.", OrderWarning)
     elif asked is not None and info.order < asked:
-        reason = "float32 can resolve; use float64 for more" if single else "the Gramians' rank allows"
+        reason = (
+            "float32 can resolve; use float64 for more" if single else "the Gramians' rank allows"
+        )
         warn(f"The order is {info.order}, not {asked}, which is all that {reason}.", OrderWarning)
     elif single and values[info.order - 1] < 100 * epsilon(np.float32) * values[0]:
         warn(

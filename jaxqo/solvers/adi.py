@@ -114,7 +114,9 @@ class _Adaptive:
     def factor(self, operator: Operator, B: Array) -> tuple[Array, Any]:
         if self.rule is not None:
             sketch = np.asarray(B) @ probes(B.shape[1], min(B.shape[1], 4), B.dtype)
-            self.rule = self.quadrature.refine(self.rule, self.problem, operator, sketch)[0].padded()
+            self.rule = self.quadrature.refine(self.rule, self.problem, operator, sketch)[
+                0
+            ].padded()
         residual, source_error = _right_hand_side(operator, B, self.problem.interval, self.rule)
         signs = 1 if self.rule is None else 2
         piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
@@ -144,7 +146,9 @@ class _Adaptive:
     ) -> tuple[Array, np.ndarray]:
         if step == len(self.shifts):
             given = self.given
-            self.shifts.append(chooser.next(residual) if given is None else given[step % len(given)])
+            self.shifts.append(
+                chooser.next(residual) if given is None else given[step % len(given)]
+            )
         for _ in range(4):
             shift = complex(self.shifts[step])
             self.shifts[step] = shift if shift.imag else shift.real
@@ -229,7 +233,9 @@ def _error(tail: Array, traces: Array, source_error: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=3)
 @precise
-def _run(problem: Problem, shifts: Array, rule: Rule | None, rank: int | None) -> tuple[Stored, Array]:
+def _run(
+    problem: Problem, shifts: Array, rule: Rule | None, rank: int | None
+) -> tuple[Stored, Array]:
     def factor(operator: Operator, B: Array) -> tuple[Array, Array]:
         def real_step(residual: Array, shift: Array) -> tuple[Array, Array]:
             residual, columns = _step(operator, residual, shift.real)

@@ -55,7 +55,9 @@ class ShiftChooser:
                 shifts = np.where(shifts.imag == 0, snapped, shifts)
             shifts = shifts[:, None]
             damping = abs((poles - shifts) / (poles + shifts.conj())) ** 2
-            damping *= np.where(shifts.imag == 0, 1, abs((poles - shifts.conj()) / (poles + shifts)) ** 2)
+            damping *= np.where(
+                shifts.imag == 0, 1, abs((poles - shifts.conj()) / (poles + shifts)) ** 2
+            )
             weights = weights / -poles.real
             for _ in range(min(_BATCH, 1 + len(self.window) // 2)):
                 best = np.argmin(damping @ weights)
@@ -75,7 +77,9 @@ class ShiftChooser:
         ritz, X = scipy.linalg.eig(U.T @ (self.A @ U), E) if kept.any() else (np.zeros(0), E)
         usable = np.isfinite(ritz) & (ritz != 0)
         if not usable.any():  # Any shift of the right size starts things off.
-            return np.array([-abs(self.A).max() / (1 if self.E is None else abs(self.E).max()) + 0j]), np.ones(1)
+            return np.array(
+                [-abs(self.A).max() / (1 if self.E is None else abs(self.E).max()) + 0j]
+            ), np.ones(1)
         weights = (abs(np.linalg.lstsq(E @ X, U.T @ sketch, rcond=None)[0]) ** 2).sum(1)
         return ritz[usable], weights[usable]
 

@@ -59,7 +59,9 @@ class Solver(abc.ABC):
 def checked_tolerance(tol: Any) -> float | None:
     """A known relative tolerance, or `None`."""
     if has_tracer(tol) or np.ndim(tol) or (tol is not None and positive("tol", tol) >= 1):
-        raise OptionError(f"tol is relative, and must be a fixed number between 0 and 1, not {tol!r}.")
+        raise OptionError(
+            f"tol is relative, and must be a fixed number between 0 and 1, not {tol!r}."
+        )
     return None if tol is None else float(tol)
 
 

@@ -34,7 +34,9 @@ class DenseSolver(Solver):
 
     method: ClassVar[Method] = "platform"
     precision = 1 / 3
-    advice = "The model is ill-conditioned for this precision; use float64 or a finite time interval."
+    advice = (
+        "The model is ill-conditioned for this precision; use float64 or a finite time interval."
+    )
 
     def __post_init__(self) -> None:
         assign(self, tol=checked_tolerance(self.tol))
@@ -103,7 +105,9 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
     A, unmass = standard_form(problem.operator)
     B = problem.B if unmass is None else unmass @ problem.B
     interval = problem.interval
-    equation = Lyapunov.prepare(A, method) if interval.needs_stability else Lyapunov(A, None, method)
+    equation = (
+        Lyapunov.prepare(A, method) if interval.needs_stability else Lyapunov(A, None, method)
+    )
     U, C = equation.basis, problem.C
     if U is not None:
         B, C = U.T @ B, C @ U

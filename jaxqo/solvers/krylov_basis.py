@@ -150,7 +150,9 @@ class KrylovBasis:
             if dual:
                 sources.append(self._dual_source(resolvents, points, weights))
             K = sources[dual]
-            view = np.vstack([*self.sketched[int(dual)], self.random.normal(size=(len(self.sketch), rank))])
+            view = np.vstack(
+                [*self.sketched[int(dual)], self.random.normal(size=(len(self.sketch), rank))]
+            )
             AV, EV, state = np.split(resolvents.solve(points, V.T @ K, dual, view), 3, 1)
             residuals = self._sketched(K) - points[:, None, None] * EV + AV
             energies[int(dual)] = (abs(weights * state) ** 2).sum((1, 2)).max() / len(self.sketch)
@@ -180,18 +182,26 @@ class KrylovBasis:
 
     def _trial_points(self, ritz: np.ndarray) -> tuple[np.ndarray, float]:
         extremes = np.array([-4, -0.25]) * [abs(ritz).max(), abs(ritz).min()]
-        points, span = self.interval.trial_poles(np.append(ritz[ritz.imag >= -1e-9 * abs(ritz)], extremes))
+        points, span = self.interval.trial_poles(
+            np.append(ritz[ritz.imag >= -1e-9 * abs(ritz)], extremes)
+        )
         # A real pole costs a quarter of a complex one, and does as well for a damped mode.
         points = np.where(abs(points.imag) < points.real, abs(points), points)
         reach = abs(points[:, None] - ritz).min(1)
-        points = points + (reach <= 1e-10 * abs(points)) * 1e-8 * (abs(points) + abs(extremes).max())
+        points = points + (reach <= 1e-10 * abs(points)) * 1e-8 * (
+            abs(points) + abs(extremes).max()
+        )
         kept: list[complex] = []
         for index in self.random.permutation(len(points)):
-            if not kept or abs(np.array(kept) - points[index]).min() > 0.15 * min(reach[index], span):
+            if not kept or abs(np.array(kept) - points[index]).min() > 0.15 * min(
+                reach[index], span
+            ):
                 kept.append(points[index])
         return np.array(kept[:_MOST_TRIALS], complex), span
 
-    def _dual_source(self, resolvents: _Resolvents, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _dual_source(
+        self, resolvents: _Resolvents, points: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """`Cᵀ`, and random combinations of the columns of `M_k Z` as the basis now gives them."""
         if not self.M:
             return self.C.T
@@ -199,7 +209,9 @@ class KrylovBasis:
         samples = weights * resolvents.solve(points, self.V.T @ self.B, False, np.eye(self.rank))
         Z = np.hstack([*samples.real, *samples.imag])
         Z *= np.linalg.norm(samples, axis=(1, 2)).max() / (np.linalg.norm(Z) or 1)
-        mixed = sum(M @ (self.V @ (Z @ self.random.normal(size=(Z.shape[1], width)))) for M in self.M)
+        mixed = sum(
+            M @ (self.V @ (Z @ self.random.normal(size=(Z.shape[1], width)))) for M in self.M
+        )
         return np.hstack([self.C.T[:, self.C.any(1)], mixed / np.sqrt(width)])
 
     def _extend(self, lu: HostLU, X: np.ndarray, dual: bool, floor: float) -> None:
@@ -248,7 +260,9 @@ class KrylovBasis:
                     if not dual or not (matrix is None or self.symmetric):
                         image = new if matrix is None else (matrix.T if dual else matrix) @ new
                         projected, sketched = V.T @ image, self._sketched(image)
-                    (self.projected[index].T if dual else self.projected[index])[:, part] = projected
+                    (self.projected[index].T if dual else self.projected[index])[:, part] = (
+                        projected
+                    )
                     self.sketched[int(dual), index, :, part] = sketched
 
     def _mirror_artefacts(self, energies: np.ndarray) -> tuple[np.ndarray, float]:

@@ -139,7 +139,9 @@ class Hankel:
         return self.Z
 
     def observability(self) -> Array:
-        F = laguerre_coefficients(self.resolvent.T, self.alpha, self.drive.full(), len(self.weights))
+        F = laguerre_coefficients(
+            self.resolvent.T, self.alpha, self.drive.full(), len(self.weights)
+        )
         Y = side_by_side(jnp.tensordot(self.weights.T, F, 1))
         return compress(Y) if Y.shape[1] > len(Y) else Y
 
@@ -174,7 +176,9 @@ def _run(
         mixing = mixing @ rotation[:, :rank]
     drive = problem.drive(Z)
     moments = drive.observe(side_by_side(F)).reshape(-1, 2 * terms, inputs).swapaxes(0, 1)
-    factors = Hankel(resolvent, alpha, weights, mixing.reshape(terms, inputs, -1), moments, drive, Z)
+    factors = Hankel(
+        resolvent, alpha, weights, mixing.reshape(terms, inputs, -1), moments, drive, Z
+    )
 
     dual, alpha, drive, F, longer = lax.stop_gradient((resolvent.T, alpha, drive, F, longer))
     dual_F = laguerre_coefficients(dual, alpha, drive.sketch(), 2 * terms)

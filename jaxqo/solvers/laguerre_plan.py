@@ -78,12 +78,18 @@ def choose_series(
     stages = [terms] if terms else sorted({min(stage, budget) for stage in (32, 128, budget)})
     with progress_bar("Laguerre plan") as bar:
         for longest in stages:
-            lengths = (terms,) if terms else tuple(sorted({-(-longest * k // 8) for k in (3, 4, 6, 8)}))
+            lengths = (
+                (terms,) if terms else tuple(sorted({-(-longest * k // 8) for k in (3, 4, 6, 8)}))
+            )
             trials: dict[tuple[float, Any], np.ndarray] = {}
 
             def score(point: Any, trials: Any = trials) -> tuple[int, float]:
                 enough = np.flatnonzero(trials[point] <= tol / 2)
-                return (enough[0], trials[point][enough[0]]) if enough.size else (99, trials[point][-1])
+                return (
+                    (enough[0], trials[point][enough[0]])
+                    if enough.size
+                    else (99, trials[point][-1])
+                )
 
             alphas = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / np.log(3))))
             points = list(itertools.product(alphas.tolist(), dampings))

@@ -62,7 +62,9 @@ def solve_lyapunov(A: Any, W: Any, *, E: Any = None, solver: Solver | None = Non
             "The Lyapunov equation is singular: two poles add to zero, or one is on the imaginary "
             "axis. For a Gramian of such a model, use gramians with a finite TimeInterval."
         )
-    warn(f"The equation is ill-conditioned; X may be off by {float(error):.1e}.", ConvergenceWarning)
+    warn(
+        f"The equation is ill-conditioned; X may be off by {float(error):.1e}.", ConvergenceWarning
+    )
     return X
 
 

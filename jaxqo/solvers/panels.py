@@ -43,7 +43,9 @@ class Rule:
         self, operator: Operator, B: Array, interval: Interval, keep: Callable[[Array], Any]
     ) -> tuple[Any, Sweep, Array]:
         """`keep` of each panel's samples, the final state, and the relative error of the rule."""
-        panels, rate = (lax.stop_gradient(jnp.asarray(x, B.dtype)) for x in (self.panels, self.rate))
+        panels, rate = (
+            lax.stop_gradient(jnp.asarray(x, B.dtype)) for x in (self.panels, self.rate)
+        )
 
         @jax.checkpoint  # A derivative would otherwise store a factorisation for every node.
         def step(sweep: Sweep, row: Array) -> tuple[Sweep, Any]:

@@ -75,9 +75,13 @@ class Quadrature(Solver):
         cheap = isinstance(problem.interval, TimeInterval) and has_exponential(problem.operator)
         rate = float(typical_rate(problem.operator, problem.B))
         nodes = max(self.nodes or (32 if cheap else 16), 4)
-        return Rule(np.array(problem.interval.first_panels()), rate, nodes, kind=problem.interval.kind)
+        return Rule(
+            np.array(problem.interval.first_panels()), rate, nodes, kind=problem.interval.kind
+        )
 
-    def refine(self, rule: Rule, problem: Problem, operator: Operator, B: Array) -> tuple[Rule, Array]:
+    def refine(
+        self, rule: Rule, problem: Problem, operator: Operator, B: Array
+    ) -> tuple[Rule, Array]:
         """Refine a rule for one right-hand side, within this solver's tolerance and budget."""
         tol = self.tolerance(problem.dtype)
         return rule.refined(operator, B, problem.interval, tol, self.max_panels or 256)

@@ -75,7 +75,9 @@ class RationalKrylov(Solver):
                 return jax.tree.map(lambda s: np.full(s.shape, np.nan, dtype), shapes)
             return _padded(found, rank, dtype)
 
-        shapes = tuple(jax.ShapeDtypeStruct(s, dtype) for s in ((size, rank), (rank, rank), (), (2,)))
+        shapes = tuple(
+            jax.ShapeDtypeStruct(s, dtype) for s in ((size, rank), (rank, rank), (), (2,))
+        )
         fixed = (frozen(problem), lax.stop_gradient(self.poles))
         basis = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
         return Solution(*_project(problem, *basis), self)
@@ -125,7 +127,9 @@ def _project(
     if E is not None:
         E = E + spare * nonzero(norm_bound(lax.stop_gradient(E)))
     M = tuple(projected(M.__matmul__) for M in problem.M)
-    small = evolve(problem, operator=Operator(A, E, DenseLayout()), B=V.T @ problem.B, C=problem.C @ V)
+    small = evolve(
+        problem, operator=Operator(A, E, DenseLayout()), B=V.T @ problem.B, C=problem.C @ V
+    )
     inner, error = dense_factors(evolve(small, M=M), "platform", False)
 
     # The basis is accurate relative to the whole response, of which a late interval sees little.

@@ -1,0 +1,52 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the platform to test on: cpu, gpu or tpu")
+
+
+def pytest_configure(config):
+    jax.config.update("jax_default_device", jax.devices(config.getoption("device"))[0])
+    # Compiling is most of the run, and workers need many of the same programs.
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("JAXQO_DATA")
+    if not folder:
+        pytest.skip("needs the public models; set JAXQO_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def beam(data):
+    import jaxqo as jq
+
+    return jq.benchmarks.clamped_beam()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Each holds many memory mappings, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
