@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqo.intervals.base import Integrator, Interval, Panel, Sweep, checked_ends
 from jaxqo.linalg.flow import has_exponential
 from jaxqo.linalg.logarithm import band_integral
+from jaxqo.linalg.lyapunov import Lyapunov
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.rules import gauss_legendre, legendre_tail
 from jaxqo.linalg.small import frobenius, nonzero, safe_sqrt, side_by_side
@@ -45,16 +46,19 @@ class FrequencyBand(Interval):
         return True
 
     @property
+    def error_needs_stability(self) -> bool:
+        return isinstance(self, Unlimited)  # On a band, the integral exists whatever the poles are.
+
+    @property
     def kind(self) -> str:
         return f"band of {np.size(self.low)} piece(s)"
 
     def rates(self) -> list[float]:
         return [float(end) for end in np.append(*self.ends) if 0 < end < np.inf]
 
-    def right_hand_side(self, A: Array, stable: bool) -> Integrator:
-        F = sum(
-            band_integral(A, low, high, stable) for low, high in zip(*self.pieces(), strict=True)
-        )
+    def right_hand_side(self, equation: Lyapunov, stable: bool) -> Integrator:
+        pieces, modal = zip(*self.pieces(), strict=True), equation.method != "sign"
+        F = sum(band_integral(equation.A, low, high, stable, modal) for low, high in pieces)
 
         def limit(W: Array, transpose: bool) -> Array:
             half = (jnp.transpose(F) if transpose else F) @ W
@@ -126,7 +130,7 @@ class Unlimited(FrequencyBand):
     def __init__(self) -> None:
         assign(self, low=0.0, high=np.inf)
 
-    def right_hand_side(self, A: Array, stable: bool) -> Integrator:
+    def right_hand_side(self, equation: Lyapunov, stable: bool) -> Integrator:
         return lambda W, transpose: W
 
     def laguerre_weights(self, terms: int, alpha: Array, damping: Array | None) -> Array:

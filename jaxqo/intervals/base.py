@@ -45,13 +45,18 @@ class Interval(abc.ABC):
     def needs_stability(self) -> bool:
         """Whether the Gramians exist for stable models only."""
 
+    @property
+    def error_needs_stability(self) -> bool:
+        """Whether an unstable reduced model has an infinite error here."""
+        return self.needs_stability
+
     @abc.abstractmethod
-    def right_hand_side(self, A: Array, stable: bool) -> Integrator:
+    def right_hand_side(self, equation: Lyapunov, stable: bool) -> Integrator:
         """`W ↦ R`, where the limited Gramian of `W = B Bᵀ` solves `A P + P Aᵀ + R = 0`."""
 
     def dense_gramian(self, equation: Lyapunov, stable: bool) -> Integrator:
         """`W ↦ P`. `stable` promises that the matrix is stable if the interval needs that."""
-        limit = self.right_hand_side(equation.A, stable)
+        limit = self.right_hand_side(equation, stable)
         return lambda W, transpose: equation.solve(limit(W, transpose), transpose)
 
     @abc.abstractmethod

@@ -52,8 +52,8 @@ class TimeInterval(Interval):
     def rates(self) -> list[float]:
         return [1 / float(end) for end in np.append(*self.ends) if 0 < end < np.inf]
 
-    def right_hand_side(self, A: Array, stable: bool) -> Integrator:
-        starts, stops = self.pieces()
+    def right_hand_side(self, equation: Lyapunov, stable: bool) -> Integrator:
+        A, (starts, stops) = equation.A, self.pieces()
         ends = jnp.concatenate([starts, stops])
         signs = jnp.where(jnp.isinf(ends), 0, jnp.repeat(jnp.array([1, -1], A.dtype), len(starts)))
         transitions = _transitions(A, jnp.where(jnp.isinf(ends), 0, ends))

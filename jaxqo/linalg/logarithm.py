@@ -1,6 +1,7 @@
 """The band integral `F = (1/π) Re ∫ (jνI − A)⁻¹ dν`, a matrix logarithm.
 
-It takes products, inverses and solves alone, so it runs on any device.
+It takes products, inverses and solves alone, so it runs on any device. Where the Schur form is at
+hand, eigenvectors are tried first.
 """
 
 import functools
@@ -11,25 +12,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqo.linalg.modal import modal_band_integral
 from jaxqo.linalg.rules import gauss_legendre
-from jaxqo.linalg.small import epsilon, frobenius, identity_like, nonzero, probes
+from jaxqo.linalg.small import complex_product, epsilon, frobenius, identity_like, nonzero, probes
 from jaxqo.tracing import frozen, precise
 
 _PADE_NODES = 10
 _PADE_RADIUS = 0.4
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def band_integral(A: Array, low: Array, high: Array, stable: bool) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def band_integral(A: Array, low: Array, high: Array, stable: bool, modal: bool) -> Array:
     """`F` over `[low, high]`, where `high` may be infinite.
 
     `stable` promises that all poles lie to the left, which keeps lightly damped ones away from
-    the logarithm's branch cut.
+    the logarithm's branch cut. `modal` allows an eigendecomposition on a CPU.
     """
-    return _band_integral(A, low, high, stable)
+    return _band_integral(A, low, high, stable, modal)
 
 
-def _band_integral(A: Array, low: Array, high: Array, stable: bool) -> Array:
+def _band_integral(A: Array, low: Array, high: Array, stable: bool, modal: bool) -> Array:
+    if not modal:
+        return _by_logarithm(A, low, high, stable)
+    F, trusted = lax.platform_dependent(
+        A, low, high, cpu=modal_band_integral, default=lambda A, *_: (A, jnp.array(False))
+    )
+    return lax.cond(trusted, lambda: F, lambda: _by_logarithm(A, low, high, stable))
+
+
+def _by_logarithm(A: Array, low: Array, high: Array, stable: bool) -> Array:
     # F = Im log(I + N) / π, with N = j (high − low) (j low − A)⁻¹, or −j A / low up to infinity.
     identity, endless = identity_like(A), jnp.isinf(high)
     everything = endless & (low == 0)
@@ -40,9 +51,11 @@ def _band_integral(A: Array, low: Array, high: Array, stable: bool) -> Array:
 
 
 @precise
-def _band_integral_jvp(stable: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _band_integral_jvp(
+    stable: bool, modal: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
     A, low, high = frozen(primals)
-    F = _band_integral(A, low, high, stable)
+    F = _band_integral(A, low, high, stable, modal)
     dF = jnp.zeros_like(F)
     for end, tangent, sign in ((low, tangents[1], -1), (high, tangents[2], 1)):
         if not isinstance(tangent, SymbolicZero):
@@ -52,7 +65,7 @@ def _band_integral_jvp(stable: bool, primals: Any, tangents: Any) -> tuple[Array
     if not isinstance(tangents[0], SymbolicZero):
 
         def frechet(_: Any, dA: Array) -> Array:
-            return jax.jvp(lambda A: _band_integral(A, low, high, stable), (A,), (dA,))[1]
+            return jax.jvp(lambda A: _band_integral(A, low, high, stable, modal), (A,), (dA,))[1]
 
         # Reverse mode cannot pass through the loops, but a matrix function's adjoint is the same
         # map on transposes. This is the public way to give a linear map its transpose.
@@ -99,7 +112,7 @@ def _sqrt(M: Array) -> Array:
         inverse = jnp.linalg.inv(M)
         scale = lax.stop_gradient(jnp.sqrt(frobenius(inverse)) / jnp.sqrt(frobenius(M)))
         scale = jnp.where(distance > 0.1, scale, 1)
-        root = root @ (identity + inverse / scale) * (jnp.sqrt(scale) / 2)
+        root = complex_product(root, identity + inverse / scale) * (jnp.sqrt(scale) / 2)
         following = identity / 2 + (scale * M + inverse / scale) / 4
         return following, root, lax.stop_gradient(frobenius(M - identity)), count + 1
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 def matmul(A: Array, B: Array) -> Array:
@@ -15,6 +15,15 @@ def matmul(A: Array, B: Array) -> Array:
         return A @ B
     terms = (A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
     return functools.reduce(operator.add, terms)
+
+
+def complex_product(*matrices: Array) -> Array:
+    """A product from real ones, which on a CPU XLA does in half the time of a complex one."""
+
+    def pair(A: Array, B: Array) -> Array:
+        return lax.complex(A.real @ B.real - A.imag @ B.imag, A.real @ B.imag + A.imag @ B.real)
+
+    return functools.reduce(pair, matrices)
 
 
 def inverse(A: Array) -> Array:

@@ -41,9 +41,10 @@ def definite_problem(problem: Problem, traced: bool) -> Problem:
 def _dense_sources(problem: Problem) -> tuple[Array, Array]:
     A, unmass = standard_form(problem.operator)
     B = problem.B if unmass is None else unmass @ problem.B
-    limit = problem.interval.right_hand_side(A, True)
+    equation = Lyapunov(A, None, "sign")
+    limit = problem.interval.right_hand_side(equation, True)
     R = limit(B @ B.T, False)
-    dual_R = limit(observed_weight(problem, Lyapunov(A, None, "sign").solve(R)), True)
+    dual_R = limit(observed_weight(problem, equation.solve(R)), True)
     B, K = (psd_factor(absolute_value(X))[0] for X in (R, dual_R))
     return problem.operator.mass(B), K
 
