@@ -104,6 +104,11 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda leaf: lax.stop_gradient(_first_order(leaf)), tree)
 
 
+def last_derivative(primals: T) -> T:
+    """`frozen`, for use inside a derivative rule, where the next derivative is the second."""
+    return jax.tree.map(_refuse_derivative, primals)
+
+
 def bucket(size: int) -> int:
     """Round an adaptive size up to 8, 12, 16, 24, 32, 48, ..., so that compiled code is reused."""
     step = max(4, 2 ** (max(size - 1, 1).bit_length() - (2 if size <= 256 else 3)))

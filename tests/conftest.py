@@ -1,5 +1,15 @@
+import importlib.metadata
 import os
 from pathlib import Path
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Compiling is most of the run, and these make it three times quicker. Setting XLA_FLAGS, even to
+# nothing, tests the compiler's own defaults.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_backend_optimization_level=0")
 
 import jax
 import pytest
@@ -24,8 +34,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     jax.config.update("jax_default_device", jax.devices(config.getoption("device"))[0])
-    # Compiling is most of the run, and workers need many of the same programs.
-    if hasattr(config, "cache"):
+    if hasattr(config, "cache"):  # Workers need many of the same programs.
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

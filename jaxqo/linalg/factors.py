@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
-from jaxqo.tracing import bucket, frozen, precise
+from jaxqo.tracing import bucket, frozen, last_derivative, precise
 
 _PANEL = 64
 
@@ -69,7 +69,7 @@ def _cholesky(P: Array) -> Array:
 @_cholesky.defjvp
 @precise
 def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    Z, pivots = _pivoted_cholesky(frozen(primals[0]))
+    Z, pivots = _pivoted_cholesky(last_derivative(primals[0]))
     used = pivots >= 0
     L = jnp.tril(Z[pivots]) * used[:, None] + jnp.diag(~used).astype(Z.dtype)
     image = jsl.solve_triangular(L, tangents[0][pivots] * used[:, None], lower=True).T
@@ -147,7 +147,7 @@ def absolute_value(X: Array) -> Array:
 @absolute_value.defjvp
 @precise
 def _absolute_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, U = jnp.linalg.eigh(frozen(primals[0]))
+    values, U = jnp.linalg.eigh(last_derivative(primals[0]))
     # The divided differences of |x|, in a form that needs no gap.
     slopes = (values[:, None] + values) / nonzero(abs(values)[:, None] + abs(values))
     return (U * abs(values)) @ U.T, U @ (slopes * (U.T @ tangents[0] @ U)) @ U.T

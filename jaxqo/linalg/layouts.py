@@ -63,7 +63,7 @@ class Tiling:
 
     def split(self, X: Array) -> Array:
         if self.position is not None:
-            X = jnp.zeros((self.padding.size, X.shape[1]), X.dtype).at[self.position].set(X)
+            X = jnp.zeros((self.padding.size, X.shape[1]), X.dtype).at[self.position].add(X)
         return X.reshape(*self.padding.shape, -1)
 
     def join(self, X: Array) -> Array:

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqo.linalg.modal import modal_band_integral
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import complex_product, epsilon, frobenius, identity_like, nonzero, probes
-from jaxqo.tracing import frozen, precise
+from jaxqo.tracing import last_derivative, precise
 
 _PADE_NODES = 10
 _PADE_RADIUS = 0.4
@@ -54,7 +54,7 @@ def _by_logarithm(A: Array, low: Array, high: Array, stable: bool) -> Array:
 def _band_integral_jvp(
     stable: bool, modal: bool, primals: Any, tangents: Any
 ) -> tuple[Array, Array]:
-    A, low, high = frozen(primals)
+    A, low, high = last_derivative(primals)
     F = _band_integral(A, low, high, stable, modal)
     dF = jnp.zeros_like(F)
     for end, tangent, sign in ((low, tangents[1], -1), (high, tangents[2], 1)):

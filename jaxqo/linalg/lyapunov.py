@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqo.linalg.schur import real_schur, triangular_lyapunov
 from jaxqo.linalg.sign import sign_lyapunov
 from jaxqo.linalg.small import epsilon, identity_like
-from jaxqo.tracing import frozen, precise, pytree, static
+from jaxqo.tracing import last_derivative, precise, pytree, static
 
 Method = Literal["schur", "sign", "platform"]
 
@@ -86,5 +86,5 @@ def _schur_coordinates(A: Array, method: Method) -> tuple[Array, Array]:
 @precise
 def _schur_coordinates_jvp(method: Method, primals: Any, tangents: Any) -> Any:
     # Any fixed basis will do for the equations, so only the matrix in it moves.
-    T, U = _schur_coordinates(frozen(primals[0]), method)
+    T, U = _schur_coordinates(last_derivative(primals[0]), method)
     return (T, U), (U.T @ tangents[0] @ U, jnp.zeros_like(U))

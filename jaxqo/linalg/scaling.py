@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.small import nonzero
-from jaxqo.linalg.sparse import Matrix, Triplets
+from jaxqo.linalg.sparse import Matrix, Triplets, rescaled
 from jaxqo.tracing import evolve
 
 _MOST_SWEEPS = 300
@@ -18,6 +18,10 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
     sizes of `B` and the column sizes of `C`, tie together parts that `A` leaves uncoupled.
     """
     operator, inflow, outflow = lax.stop_gradient((operator, inflow, outflow))
+    if operator.E is not None:  # Each equation has a unit of its own, which must not count.
+        units = 1 / nonzero(abs(operator.E.diagonal()))
+        A, E = (rescaled(X, units, jnp.ones_like(units)) for X in (operator.A, operator.E))
+        operator, inflow = evolve(operator, A=A, E=E), inflow * units
     coupling, own = _magnitudes(operator)
 
     def links(scale: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqo.linalg.small import epsilon, nonzero
-from jaxqo.tracing import frozen, precise
+from jaxqo.tracing import last_derivative, precise
 
 
 def resolved(values: Array, cutoff: float = 0.0) -> Array:
@@ -42,7 +42,7 @@ def _decompose(H: Array, order: int, cutoff: float) -> tuple[Array, Array, Array
 @balancing_pair.defjvp
 @precise
 def _balancing_pair_jvp(order: int, cutoff: float, primals: Any, tangents: Any) -> Any:
-    U, values, V, weights = _decompose(frozen(primals[0]), order, cutoff)
+    U, values, V, weights = _decompose(last_derivative(primals[0]), order, cutoff)
     dH, U1, V1, kept = tangents[0], U[:, :order], V[:, :order], values[:order]
     right_image, left_image = dH @ V1, dH.T @ U1
     X, Xt = U.T @ right_image, V.T @ left_image

@@ -19,6 +19,7 @@ from jaxqo.solvers.problem import Problem
 
 _SKETCH = 12  # Rows of the random map through which residuals are measured.
 _MOST_TRIALS = 160
+_WORST_CONDITION = 1e4  # Of eigenvectors that may stand in for the Schur form.
 
 
 class Projection(NamedTuple):
@@ -43,9 +44,13 @@ class _Resolvents:
             self.left = self.right.T
         except scipy.linalg.LinAlgError:
             inverse = np.linalg.pinv(E) if np.linalg.slogdet(E)[0] == 0 else np.linalg.inv(E)
-            T, self.right = scipy.linalg.rsf2csf(*scipy.linalg.schur(inverse @ A))
-            self.triangle, self.ritz = np.asfortranarray(-T), T.diagonal().copy()
-            self.left = self.right.conj().T @ inverse
+            self.ritz, self.right = np.linalg.eig(inverse @ A)
+            left = HostLU(self.right).solve(np.eye(len(A)))
+            if not np.linalg.norm(left, axis=1).max() < _WORST_CONDITION:
+                T, self.right = scipy.linalg.rsf2csf(*scipy.linalg.schur(inverse @ A))
+                self.triangle, self.ritz = np.asfortranarray(-T), T.diagonal().copy()
+                left = self.right.conj().T
+            self.left = left @ inverse
 
     def solve(self, points: np.ndarray, K: np.ndarray, dual: bool, view: np.ndarray) -> np.ndarray:
         """`view y` for the solution `y` at each point."""
@@ -87,28 +92,35 @@ class KrylovBasis:
         self.projected = [np.zeros((0, 0)), np.zeros((0, 0))]  # Of A and E.
         self.sketched = np.zeros((2, 2, len(self.sketch), 0))  # Θ X V for X = A, E; Aᵀ, Eᵀ.
         self.poles: list[complex] = []
+        self.finishing = False
 
     @property
     def V(self) -> np.ndarray:
         return self.rows[: self.rank].T
 
     def grow(self, given: np.ndarray | None = None) -> Projection:
-        """Add poles, chosen or given, until the tolerance or the budget is met."""
+        """Add the given poles, then chosen ones until the tolerance or the budget is met."""
         self._start(None if given is None else given[0])
-        error, energies = np.inf, np.ones(2)
+        error, energies, useful = 0.0, np.ones(2), 1
         with progress_bar("Rational Krylov poles") as bar:
-            while self.rank and (given is None or len(self.poles) < len(given)):
-                if self.rank == len(self.B):
-                    error = 0.0
-                    break
+            while 0 < self.rank < len(self.B):
                 before, taken = self.rank, len(self.poles)
-                error, energies = self._round(None if given is None else given[taken:])
+                waiting = None if given is None or taken >= len(given) else given[taken:]
+                error, energies = self._round(waiting)
                 bar.update(len(self.poles) - taken)
-                if given is None and self.rank == before:
+                if self.rank > before:
+                    useful = len(self.poles)
+                elif waiting is None and (self.finishing or self.rank == self.capacity):
                     break
-        error = error if self.rank else 0.0
+                nearly = error < 30 * self.tol or self.rank == before
+                self.finishing |= nearly or (
+                    waiting is not None and len(self.poles) >= len(waiting) + taken
+                )
+        error = 0.0 if self.rank == len(self.B) else error
         correction, weight = self._mirror_artefacts(energies)
-        return Projection(self.V, correction, max(error, weight), energies, np.array(self.poles))
+        return Projection(
+            self.V, correction, max(error, weight), energies, np.array(self.poles[:useful])
+        )
 
     def _mass(self, X: np.ndarray, dual: bool = False) -> np.ndarray:
         return X if self.E is None else (self.E.T if dual else self.E) @ X
@@ -185,8 +197,11 @@ class KrylovBasis:
         points, span = self.interval.trial_poles(
             np.append(ritz[ritz.imag >= -1e-9 * abs(ritz)], extremes)
         )
-        # A real pole costs a quarter of a complex one, and does as well for a damped mode.
-        points = np.where(abs(points.imag) < points.real, abs(points), points)
+        if self.finishing:  # Inner points hide the error, which is largest on the region's edge.
+            edge = self.interval.trial_poles(np.array([1j]))[0].real.min()
+            points = edge + 1j * np.concatenate([points.imag, abs(points)])
+        else:  # A real pole costs a quarter of a complex one, and does as well for a damped mode.
+            points = np.where(abs(points.imag) < points.real, abs(points), points)
         reach = abs(points[:, None] - ritz).min(1)
         points = points + (reach <= 1e-10 * abs(points)) * 1e-8 * (
             abs(points) + abs(extremes).max()

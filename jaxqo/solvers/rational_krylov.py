@@ -34,9 +34,11 @@ class RationalKrylov(Solver):
     reduced model's behaviour, but not for `V`, `W`, `Z` or `Y` with respect to system matrices.
 
     Args:
-        poles: The points `s`, a complex one standing for its conjugate too; by default chosen.
+        poles: Points `s` to start from, a complex one standing for its conjugate too. More are added
+            until `tol` is met.
         tol: The relative error allowed in the Gramians.
-        rank: The most vectors in the basis; by default 1536, or what fits in memory.
+        rank: The most vectors in the basis; by default 1536, or what fits in memory. It is
+            all that a trace needs.
     """
 
     poles: Any = None
@@ -53,15 +55,18 @@ class RationalKrylov(Solver):
         assign(self, tol=checked_tolerance(self.tol), rank=count("rank", self.rank))
         if self.poles is not None and not has_tracer(self.poles):
             poles = np.atleast_1d(self.poles)
-            if poles.dtype.kind not in "iufc" or poles.ndim != 1 or not np.isfinite(poles).all():
+            if (
+                poles.dtype.kind not in "iufc"
+                or poles.ndim != 1
+                or not poles.size
+                or not np.isfinite(poles).all()
+            ):
                 raise OptionError(f"poles must be a list of finite numbers, not {self.poles!r}.")
-            if len(poles) < 2:
-                raise OptionError("Give at least two poles: the last ones measure the error.")
             assign(self, poles=poles.astype(complex))
 
     @property
     def planned(self) -> bool:
-        return self.poles is not None and self.rank is not None
+        return self.rank is not None
 
     def run(self, problem: Problem) -> Solution:
         size, dtype = problem.size, problem.dtype
@@ -70,7 +75,9 @@ class RationalKrylov(Solver):
         def on_host(problem: Problem, poles: Any) -> Any:
             problem = jax.tree.map(np.asarray, problem)
             try:
-                found = KrylovBasis(problem, tol / _MARGIN, rank).grow(np.asarray(poles))
+                found = KrylovBasis(problem, tol / _MARGIN, rank).grow(
+                    jax.tree.map(np.asarray, poles)
+                )
             except (UnstableSystemError, np.linalg.LinAlgError):
                 return jax.tree.map(lambda s: np.full(s.shape, np.nan, dtype), shapes)
             return _padded(found, rank, dtype)

@@ -1,0 +1,105 @@
+"""Simulation, frequency response, H2 errors and bounds."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from scipy.integrate import solve_ivp
+
+import jaxqo as jq
+from jaxqo.errors import IntervalError, JaxqoWarning, ModelError
+from tests import oracles
+from tests.models import INTERVALS, STRUCTURES, matrices, small, structured
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxqo.errors.StabilityWarning")
+
+
+def cosine_response(system, frequency, times):
+    """The closed form for `u = cos ωt` on every input."""
+    A, B, C, M, _ = oracles.standard(system)
+    steady = np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B.sum(1))
+    x = [
+        (steady * np.exp(1j * frequency * t)).real - scipy.linalg.expm(A * t) @ steady.real
+        for t in times
+    ]
+    through = np.outer(np.cos(frequency * times), np.asarray(system.D).sum(1))
+    return x @ C.T + np.einsum("ti,kij,tj->tk", x, M, x) + through
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_simulate_and_frequency_response(structure):
+    system, times = structured(structure).replace(D=np.eye(2)), np.linspace(0, 2, 9)
+    y = jq.simulate(system, lambda t: jnp.cos(3 * t) * jnp.ones(2), times)
+    assert oracles.relative(y, cosine_response(system, 3, times)) < 1e-7
+    A, B, C, M, _ = oracles.standard(system)
+    X = np.linalg.solve(3j * np.eye(len(A)) - A, B)
+    np.testing.assert_allclose(jq.frequency_response(system, [3])[0], C @ X + np.eye(2))
+    if structure == "banded":
+        quadratic = jq.frequency_response(system, [3], quadratic=True)[0, 0]
+        np.testing.assert_allclose(quadratic, X.conj().T @ M[0] @ X)
+
+
+def test_simulate_on_the_stiff_and_oscillatory_beam(beam):
+    times = np.linspace(0, 1, 401)
+    y = jq.simulate(beam, lambda t: np.cos(1.5 * t), times)
+    assert oracles.relative(y[::40], cosine_response(beam, 1.5, times[::40])) < 1e-6
+
+
+def test_samples_at_uneven_times_are_joined_by_lines():
+    times, u = np.array([1, 1.1, 1.7, 3]), np.array([[0, 1], [1, 0], [-1, 2], [0.5, 0]])
+    A, B, C, M, _ = oracles.standard(small())
+
+    def slope(t, x):
+        return A @ x + B @ [np.interp(t, times, column) for column in u.T]
+
+    x = solve_ivp(slope, (1, 3), np.zeros(6), t_eval=times, rtol=1e-11, atol=1e-12).y.T
+    expected = x @ C.T + np.einsum("ti,kij,tj->tk", x, M, x)
+    assert oracles.relative(jq.simulate(small(), u, times), expected) < 1e-7
+
+
+@pytest.mark.parametrize("kind", ["time", "band"])
+def test_h2_error_is_the_integral_of_the_kernels(kind):
+    system, interval = small(), INTERVALS[kind]
+    rom = jq.reduce(system, 3, interval).rom
+    error = jq.h2_error(system, rom, interval) / jq.h2_norm(system, interval)
+    assert error == pytest.approx(oracles.relative_h2_error(system, rom, interval), rel=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["all", "time"])
+def test_a_tiny_h2_error_does_not_cancel(kind):
+    system = small(M=None)
+    error = jq.h2_error(system, system.replace(C=system.C * (1 + 1e-10)), INTERVALS[kind])
+    assert error / jq.h2_norm(system, INTERVALS[kind]) == pytest.approx(1e-10, rel=1e-3)
+
+
+def test_the_error_of_an_unstable_model_over_all_time_is_infinite():
+    with pytest.warns(JaxqoWarning, match="unstable"):
+        assert jq.h2_error(small(), small(A=-matrices()["A"])) == np.inf
+
+
+def test_the_classical_bound_holds_for_linear_bt_only():
+    system = small(M=None)
+    result = jq.reduce(system, 3)
+    bound = jq.error_bound(system, result.rom, 1.0, norm="l2")
+    assert bound == pytest.approx(2 * oracles.singular_values(system, None)[3:].sum(), rel=1e-6)
+    responses = [
+        jq.frequency_response(s, np.geomspace(0.01, 100, 10)) for s in (system, result.rom)
+    ]
+    assert np.linalg.norm(responses[0] - responses[1], 2, (1, 2)).max() <= bound
+    with pytest.raises(ModelError, match="not the balanced truncation"):
+        jq.error_bound(system, result.rom.replace(B=2 * result.rom.B), 1.0, norm="l2")
+    with pytest.raises(ModelError, match="linear"):
+        jq.error_bound(small(), small(), 1.0, norm="l2")
+
+
+@pytest.mark.parametrize(
+    "interval", [jq.TimeInterval(1, 2), jq.FrequencyBand(0, 1), jq.TimeInterval([0, 2], [1, 3])]
+)
+def test_a_bound_is_refused_where_it_does_not_hold(interval):
+    with pytest.raises(IntervalError, match="No bound holds"):
+        jq.error_bound(small(), small(), 1.0, interval)
+
+
+def test_a_bound_is_refused_for_another_feedthrough():
+    with pytest.raises(ModelError, match="differ in D"):
+        jq.error_bound(small(), small(D=np.eye(2)), 1.0)

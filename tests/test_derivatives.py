@@ -1,0 +1,202 @@
+"""Forward and reverse mode against central differences, one parameter at a time."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxqo as jq
+from jaxqo.errors import OptionError, OrderWarning
+from tests.models import INTERVALS, grid, matrices, small, structured
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::jaxqo.errors.StabilityWarning", "ignore::jaxqo.errors.ConvergenceWarning"
+)
+SOLVERS = ["BartelsStewart", "SignIteration", "Laguerre", "ADI", "RationalKrylov", "Quadrature"]
+
+
+def assert_derivatives(function, point, step=1e-4):
+    """Move each leaf in turn, every entry by a random share of its own size."""
+    leaves, tree = jax.tree.flatten(point)
+    leaves, random = [np.asarray(leaf, float) for leaf in leaves], np.random.default_rng(0)
+
+    def flat(leaves):
+        return function(tree.unflatten(leaves))
+
+    forward = jax.jit(lambda leaves, tangents: jax.jvp(flat, (leaves,), (tangents,)))
+    value, gradient = jax.jit(jax.value_and_grad(flat))(leaves)
+    for index, (path, _) in enumerate(jax.tree.leaves_with_path(point)):
+        tangents = [np.zeros_like(leaf) for leaf in leaves]
+        tangents[index] = np.asarray(leaves[index] * random.uniform(-1, 1, leaves[index].shape))
+        f = {
+            k: forward(
+                [np.asarray(x + k * step * t) for x, t in zip(leaves, tangents, strict=True)],
+                tangents,
+            )
+            for k in (-2, -1, 0, 1, 2)
+        }
+        slope = (8 * (f[1][0] - f[-1][0]) - (f[2][0] - f[-2][0])) / (12 * step)
+        expected = pytest.approx(float(slope), rel=1e-5, abs=1e-8 * abs(float(value)))
+        assert f[0][1] == expected, f"forward mode, {path}"
+        assert np.vdot(gradient[index], tangents[index]) == expected, f"reverse mode, {path}"
+
+
+def behaviour(result):
+    """A number that depends on all of a reduced model, but not on its coordinates."""
+    rom = result.rom
+    X = jnp.linalg.solve((1 + 1j) * jnp.eye(rom.order) - rom.A, rom.B)
+    quadratic = 0 if rom.M is None else (X.T @ rom.M @ X).real.sum()
+    kept = result.singular_values[: rom.order]
+    return (rom.C @ X + rom.D).real.sum() + quadratic + (kept**2).sum() ** 0.5
+
+
+def assert_reduction_derivatives(system, order, interval, solver, step=1e-4, **options):
+    solver = jq.reduce(system, order, interval, solver=solver, **options).solver
+    names = [name for name in ("alpha", "damping") if getattr(solver, name, None) is not None]
+
+    def function(point):
+        system, interval, fields = point
+        planned = dataclasses.replace(solver, **fields) if fields else solver
+        return behaviour(jq.reduce(system, order, interval, solver=planned, **options))
+
+    assert_derivatives(function, (system, interval, {n: getattr(solver, n) for n in names}), step)
+
+
+def make(solver, kind, alpha=1.5, terms=12):
+    if solver == "Laguerre":  # Far from converged, so that α matters.
+        return jq.Laguerre(alpha, terms, 0.5 if kind == "time" else None)
+    return getattr(jq, solver)()
+
+
+@pytest.mark.parametrize(
+    ("solver", "kind"),
+    grid(
+        SOLVERS,
+        INTERVALS,
+        quick=[("BartelsStewart", "band"), ("SignIteration", "time"), ("Laguerre", "time")],
+    ),
+)
+def test_reduce_on_a_random_system(solver, kind):
+    E = np.eye(6) + 0.05 * matrices(1)["A"]
+    system = small(E=E, D=np.ones((2, 2)))
+    assert_reduction_derivatives(system, 3, INTERVALS[kind], make(solver, kind))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", INTERVALS)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_reduce_on_the_beam(beam, solver, kind):
+    interval = {"time": jq.TimeInterval(0.1, 1), "band": jq.FrequencyBand(1, 2)}.get(kind)
+    solver = make(solver, kind, {"time": 40, "band": 1.4, "all": 0.5}[kind], 20)
+    assert_reduction_derivatives(beam, 4, interval, solver, step=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("solver", "structure"),
+    grid(SOLVERS[2:], ["block-diagonal", "banded", "sparse"], quick=[("RationalKrylov", "sparse")]),
+)
+def test_reduce_on_sparse_structures(solver, structure):
+    assert_reduction_derivatives(structured(structure), 2, INTERVALS["time"], make(solver, "time"))
+
+
+def twins():
+    """Two equal, uncoupled halves, so that every singular value comes twice."""
+    half = matrices(size=3)
+    A, B, C = (scipy.linalg.block_diag(X, X) for X in (half["A"], half["B"][:, :1], half["C"][:1]))
+    return jq.LQOSystem(A, B, C)
+
+
+def rank_deficient():
+    """Half of the states cannot be reached."""
+    full = matrices()
+    A = np.triu(full["A"], 1) - np.diag(np.arange(1.0, 7))
+    return small(A=A, B=full["B"] * (np.arange(6) < 3)[:, None])
+
+
+@pytest.mark.parametrize(
+    ("solver", "model"),
+    grid(
+        SOLVERS,
+        [twins, rank_deficient],
+        quick=[("BartelsStewart", twins), ("BartelsStewart", rank_deficient)],
+    ),
+)
+def test_repeated_and_vanishing_singular_values(solver, model):
+    system = model()
+    solver = jq.reduce(system, 2, solver=make(solver, "all")).solver
+
+    def function(offset):  # The offset also moves the zeros, which breaks the symmetry.
+        moved = jax.tree.map(lambda X, shift: X + (shift - 1), system, offset)
+        return behaviour(jq.reduce(moved, 2, solver=solver))
+
+    assert_derivatives(function, jax.tree.map(np.ones_like, system))
+
+
+def test_a_tie_at_the_cut_is_reported():
+    with pytest.warns(OrderWarning, match="equal singular values"):
+        assert jq.reduce(twins(), 3).info.tie
+    assert not jq.reduce(twins(), 2).info.tie
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("option", ["preserve_stability", "match_steady_state"])
+def test_reduce_with_options(option):
+    assert_reduction_derivatives(small(), 3, INTERVALS["band"], None, **{option: True})
+
+
+def of_gramians(system, rom, interval):
+    result = jq.gramians(system, interval)
+    return jnp.sin(result.Z @ result.Z.T).sum() + jnp.log((result.Y**2).sum())
+
+
+FUNCTIONS = {
+    "solve_lyapunov": lambda s, rom, _: (jq.solve_lyapunov(s.A, s.B @ s.C) ** 2).sum(),
+    "gramians": of_gramians,
+    "truncate": lambda s, rom, interval: behaviour(jq.truncate(s, jq.gramians(s, interval), 2)),
+    "simulate": lambda s, rom, _: jq.simulate(s, lambda t: jnp.stack([t, t**0]), [0, 0.5, 1]).sum(),
+    "h2_norm": lambda system, rom, interval: jq.h2_norm(system, interval),
+    "h2_error": jq.h2_error,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    grid(
+        FUNCTIONS, INTERVALS, quick=[(n, "all") for n in ("solve_lyapunov", "simulate", "h2_error")]
+    ),
+)
+def test_public_functions(name, kind):
+    point = (small(), jq.LQOSystem(**matrices(size=3)), INTERVALS[kind])
+    assert_derivatives(lambda point: FUNCTIONS[name](*point), point)
+
+
+def test_new_values_do_not_compile_again():
+    system, compiled = small(), []
+
+    def count(event, duration, **_):
+        compiled.extend([event] * ("trace_duration" in event or "backend_compile" in event))
+
+    def run(alpha, stop):
+        solver = jq.Laguerre(alpha, 12)
+        return jq.reduce(system, 3, jq.TimeInterval(0, stop), solver=solver).singular_values[0]
+
+    jitted = jax.jit(run)
+    first = run(1.5, 1.0), jitted(1.5, 1.0)
+    jax.monitoring.register_event_duration_secs_listener(count)
+    second = run(2, 1.25), jitted(2.0, 1.25)
+    assert not compiled
+    assert first[0] != second[0] and second[0] == pytest.approx(float(second[1]))
+    jax.jit(lambda x: x + 1)(1.0)
+    jax.monitoring.unregister_event_duration_listener(count)
+    assert compiled
+
+
+def test_second_derivatives_are_refused_rather_than_wrong():
+    def leading(gain):
+        return jq.reduce(small(B=gain * matrices()["B"]), 3).singular_values[0]
+
+    with pytest.raises(OptionError, match="first derivatives"):
+        jax.eval_shape(jax.hessian(leading), 1.0)
