@@ -149,6 +149,22 @@ def quadratic_terms(system: LQOSystem) -> list[Any]:
     return [None] * system.outputs if system.M is None else list(system.M)
 
 
+def explicit(system: LQOSystem) -> LQOSystem:
+    """A known system with dense matrices, and with `E` solved for."""
+    size = system.order
+    require_memory(
+        f"A dense copy of {system}",
+        (4.0 + system.outputs) * size**2,
+        system.dtype,
+        "Reduce it first.",
+    )
+    A, B = np.asarray(system.A), np.asarray(system.B)
+    if system.E is not None:
+        A, B = np.split(np.linalg.solve(np.asarray(system.E), np.hstack([A, B])), [size], 1)
+    terms = [None if M is None else np.asarray(M) for M in quadratic_terms(system)]
+    return LQOSystem(A, B, system.C, terms, D=system.D)
+
+
 def html_table(caption: str, rows: dict[str, Any]) -> str:
     """A two-column table, with all text escaped."""
     cells = "".join(

@@ -1,0 +1,5 @@
+"""`python -m jaxqo`."""
+
+from jaxqo.cli.main import main
+
+raise SystemExit(main())

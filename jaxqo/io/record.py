@@ -1,0 +1,80 @@
+"""The JSON record in a saved file: its format version, and how the model was made."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxqo.errors import FileFormatError
+from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
+from jaxqo.results import Reduction
+from jaxqo.version import __version__
+
+FORMAT_VERSION = 1
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, with `"inf"` and `"nan"` as strings."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        value = np.asarray(value).tolist() if hasattr(value, "dtype") else value
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(value), indent=indent, allow_nan=False)
+
+
+def interval_record(interval: Any) -> dict[str, Any] | None:
+    if interval is None:
+        return None
+    kind = "time" if isinstance(interval, TimeInterval) else "band"
+    return {"kind": kind, "lower": interval.ends[0], "upper": interval.ends[1]}
+
+
+def interval_from(record: Any) -> Interval | None:
+    """The inverse of `interval_record`."""
+    if record is None:
+        return None
+    try:
+        kind = {"time": TimeInterval, "band": FrequencyBand}[record["kind"]]
+        return kind(np.array(record["lower"], float), np.array(record["upper"], float))
+    except (TypeError, ValueError, KeyError):
+        raise FileFormatError(
+            "The saved interval is damaged; give the interval yourself."
+        ) from None
+
+
+def provenance(reduction: Reduction) -> dict[str, Any]:
+    """How a reduced model was made."""
+    return {
+        "interval": interval_record(reduction.interval),
+        "solver": repr(reduction.solver),
+        "info": vars(reduction.info),
+        "singular_values": reduction.singular_values,
+    }
+
+
+def make_record(dtype: Any, reduction: Reduction | None) -> str:
+    header = {"format_version": FORMAT_VERSION, "jaxqo_version": __version__, "dtype": str(dtype)}
+    return to_json(header | (provenance(reduction) if reduction else {}))
+
+
+def parse_record(text: Any) -> dict[str, Any]:
+    try:
+        record = json.loads(text)
+        newer = record["format_version"] > FORMAT_VERSION
+        valid = newer or record["dtype"] in ("float32", "float64")
+    except (TypeError, ValueError, KeyError):
+        valid = False
+    if not valid:
+        raise FileFormatError("The jaxqo record is damaged; remove it to read the matrices alone.")
+    if newer:
+        raise FileFormatError(
+            f"The file has format version {record['format_version']}, and this jaxqo reads up to "
+            f"{FORMAT_VERSION}. Upgrade jaxqo."
+        )
+    return record
