@@ -1,9 +1,9 @@
 """Balanced truncation of linear systems with quadratic outputs, in time intervals and bands."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxqo import benchmarks, errors, sharding
+from jaxqo import errors, sharding
 from jaxqo.analysis.bounds import error_bound
 from jaxqo.analysis.frequency import frequency_response
 from jaxqo.analysis.norms import h2_error, h2_norm
@@ -19,3 +19,34 @@ from jaxqo.solvers.lyapunov import solve_lyapunov
 from jaxqo.solvers.quadrature import Quadrature
 from jaxqo.solvers.rational_krylov import RationalKrylov
 from jaxqo.system import LQOSystem
+from jaxqo.version import __version__
+
+if TYPE_CHECKING:
+    from jaxqo import benchmarks, io, optimize, plot
+    from jaxqo.io import load, save
+    from jaxqo.optimize import Refinement, Tuning, refine, tune
+
+__all__ = [
+    "ADI", "BartelsStewart", "DenseSolver", "FrequencyBand", "Gramians", "Info", "LQOSystem",
+    "Laguerre", "Quadrature", "RationalKrylov", "Reduction", "Refinement", "SignIteration",
+    "TimeInterval", "Tuning", "__version__", "benchmarks", "error_bound", "errors",
+    "frequency_response", "gramians", "h2_error", "h2_norm", "io", "load", "optimize", "plot",
+    "reduce", "refine", "save", "sharding", "simulate", "solve_lyapunov", "truncate", "tune",
+]  # fmt: skip
+
+# These load on first use, so that a plain reduction does not wait for optax or the file readers.
+_MODULES = ("benchmarks", "io", "optimize", "plot")
+_MEMBERS = dict.fromkeys(("load", "save"), "io")
+_MEMBERS |= dict.fromkeys(("Refinement", "Tuning", "refine", "tune"), "optimize")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxqo.{name}")
+    if name in _MEMBERS:
+        return getattr(importlib.import_module(f"jaxqo.{_MEMBERS[name]}"), name)
+    raise AttributeError(f"module 'jaxqo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -308,6 +308,8 @@ def test_stems(tmp_path, pattern, path):
         ({"A": CLEAN.replace(",", " ").encode(), "B": b"1,5\n2,5\n3,5"}, "line 1.*decimal comma"),
         ({"C": b"1.234,5;0;0"}, "thousands"),
         ({"C": b"n/a,0,1\n1,0,0"}, "line 1: 'n/a' is not"),
+        ({"C": b"#DIV/0!,0,1\n1,0,0"}, "line 1: '#DIV/0!' is not"),
+        ({"C": b"about 1.5,0,1\n1,0,0"}, "line 1: 'about 1.5' is not"),
         ({"C": b"1,,0"}, "is not a real number"),
         ({"A": CLEAN[:-9].encode()}, "line 3, has 1 values"),
         ({"A": MARKET[:-5].encode()}, "truncated"),

@@ -1,5 +1,7 @@
 """H2 errors from samples of both models' kernels, where nothing cancels."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,12 @@ from jax import Array
 from jaxqo.errors import ConvergenceWarning, warn
 from jaxqo.intervals import Interval
 from jaxqo.linalg.operator import Operator
-from jaxqo.linalg.small import epsilon, safe_sqrt
+from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
 from jaxqo.solvers.panels import Rule
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature import Quadrature
 from jaxqo.system import LQOSystem, Outputs
-from jaxqo.tracing import precise, pytree
+from jaxqo.tracing import evolve, frozen, precise, pytree
 
 
 @pytree
@@ -33,12 +35,30 @@ class Kernels:
         """The H2 norm."""
         return jnp.sqrt(_squares(self.linear) + _squares(self.quadratic))
 
+    def relative_error(self, rom: LQOSystem, stable: Any) -> Array:
+        """`distance` over `norm`; infinite if the interval needs `rom` to be stable and it is not."""
+        error = self.distance(rom) / nonzero(self.norm())
+        return jnp.where(stable, error, jnp.inf) if self.interval.error_needs_stability else error
+
     @jax.jit
     @precise
     def distance(self, rom: LQOSystem) -> Array:
         """The H2 distance to another model. Only that model is solved with."""
-        outputs = Outputs.of(rom)
-        Z = self.rule.samples(Operator.of(rom.A, rom.E), rom.B, self.interval)[0]
+        return self._distance(self._states(rom), Outputs.of(rom))
+
+    def fitted(self, rom: LQOSystem) -> tuple[LQOSystem, Array]:
+        """`rom` with the `C` and `M` that bring it nearest, and its distance."""
+        Z = self._states(rom)
+        inverse = jnp.linalg.pinv(jnp.nan_to_num(frozen(Z)))  # At the optimum, it may stay fixed.
+        inverse = inverse if self.basis is None else self.basis.T @ inverse
+        M = None if self.quadratic is None else inverse.T @ self.quadratic @ inverse
+        rom = evolve(rom, C=self.linear @ inverse, M=None if M is None else (M + M.mT) / 2)
+        return rom, self._distance(Z, Outputs.of(rom))
+
+    def _states(self, rom: LQOSystem) -> Array:
+        return self.rule.samples(Operator.of(rom.A, rom.E), rom.B, self.interval)[0]
+
+    def _distance(self, Z: Array, outputs: Outputs) -> Array:
         inside = Z if self.basis is None else Z @ self.basis
         total = _squares(self.linear - outputs.C @ inside)
         quadratic = outputs.projected(inside)
@@ -73,6 +93,12 @@ def resolving_rule(problems: list[Problem]) -> Rule:
             ConvergenceWarning,
         )
     return rule.padded()
+
+
+def reference_kernels(system: LQOSystem, interval: Any, *models: LQOSystem) -> Kernels:
+    """A known system's kernels, on a rule that also suits these reduced models and their like."""
+    problems = [Problem.of(model, interval) for model in (system, *models)]
+    return sample_kernels(system, problems[0], resolving_rule(problems), True)
 
 
 def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: bool) -> Kernels:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqo.analysis.kernels import resolving_rule, sample_kernels
 from jaxqo.errors import ModelError, OptionError, warn
-from jaxqo.intervals import FrequencyBand, Unlimited
+from jaxqo.intervals import Unlimited
 from jaxqo.linalg.layouts import release_factorisations
 from jaxqo.linalg.lyapunov import Lyapunov
 from jaxqo.linalg.sign import is_stable
@@ -71,9 +71,7 @@ def h2_error(
     if not traced and not np.allclose(system.D, rom.D, rtol=1e-12, atol=0):
         warn("The two models differ in D, which the H2 error leaves out; compare their responses.")
     full, reduced = Problem.of(system, interval), Problem.of(rom, interval)
-    # On a finite band the integral exists whatever the poles are.
-    band = isinstance(full.interval, FrequencyBand) and not isinstance(full.interval, Unlimited)
-    diverges: Any = full.interval.needs_stability and not band and ~_is_stable(reduced)
+    diverges: Any = full.interval.error_needs_stability and ~_is_stable(reduced)
     if not traced:
         if full.interval.needs_stability:
             require_stable(full.operator)

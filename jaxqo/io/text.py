@@ -14,6 +14,8 @@ from jaxqo.io.variables import entry_limit
 Line = tuple[int, str]  # Its number in the file, and its text.
 
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)
+# A spreadsheet's #DIV/0! or #### is a bad cell, and no comment.
+_COMMENT = re.compile(r"\s*(%|!|sep=|```|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))")
 _MARKS = [
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -57,7 +59,7 @@ def content_lines(text: str) -> list[Line]:
     return [
         (number, line)
         for number, line in lines
-        if line.strip(" \t,;") and not line.lstrip().startswith(("#", "%", "!", "sep="))
+        if line.strip(" \t,;") and not _COMMENT.match(line)
     ]
 
 
@@ -128,16 +130,11 @@ def to_numbers(name: str, lines: list[Line], rows: list[list[str]]) -> np.ndarra
 def _is_heading(line: str, last: str) -> bool:
     """Whether a line is words. A data row with one bad cell is not, and so gets an error."""
     words, sample = (re.findall(r"[^\s,;]+", text) for text in (line, last))
-    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-    if numbers and len(words) == len(sample):
-        return (
-            2 * numbers < len(words)
-            and not _NUMBER.match(words[0])
-            and not _NUMBER.match(words[-1])
-        )
-    return not re.match(r"[+-]?[.,]?\d|nan$|inf$", words[0], re.I) and numbers <= max(
-        len(words) / 2, 0
-    ) + (len(words) > 3)
+    numbers = [bool(_NUMBER.fullmatch(word)) for word in words]
+    if numbers[0] or re.match(r"[+-]?[.,]?\d+[^\W\d]{0,3}$", words[0]):
+        return False
+    tail = numbers[1 - len(sample) :]
+    return not (any(numbers) and len(sample) > 1 and (len(words) == len(sample) or all(tail)))
 
 
 def _separator(
