@@ -18,29 +18,32 @@ pytestmark = pytest.mark.filterwarnings(
 SOLVERS = ["BartelsStewart", "SignIteration", "Laguerre", "ADI", "RationalKrylov", "Quadrature"]
 
 
-def assert_derivatives(function, point, step=1e-4):
-    """Move each leaf in turn, every entry by a random share of its own size."""
+def assert_derivatives(function, point, step=1e-4, directions=None):
+    """Move each leaf in turn, every entry by a random share of its own size.
+
+    `directions` gives those shares for leaves of a certain size.
+    """
     leaves, tree = jax.tree.flatten(point)
     leaves, random = [np.asarray(leaf, float) for leaf in leaves], np.random.default_rng(0)
 
     def flat(leaves):
         return function(tree.unflatten(leaves))
 
-    forward = jax.jit(lambda leaves, tangents: jax.jvp(flat, (leaves,), (tangents,)))
+    plain, forward = jax.jit(flat), jax.jit(lambda x, dx: jax.jvp(flat, (x,), (dx,))[1])
     value, gradient = jax.jit(jax.value_and_grad(flat))(leaves)
     for index, (path, _) in enumerate(jax.tree.leaves_with_path(point)):
-        tangents = [np.zeros_like(leaf) for leaf in leaves]
-        tangents[index] = np.asarray(leaves[index] * random.uniform(-1, 1, leaves[index].shape))
+        leaf, tangents = leaves[index], [np.zeros_like(leaf) for leaf in leaves]
+        if not leaf.any():
+            continue
+        share = random.uniform(-1, 1, leaf.shape)
+        tangents[index] = np.asarray(leaf * (directions or {}).get(leaf.size, share))
         f = {
-            k: forward(
-                [np.asarray(x + k * step * t) for x, t in zip(leaves, tangents, strict=True)],
-                tangents,
-            )
-            for k in (-2, -1, 0, 1, 2)
+            k: plain([np.asarray(x + k * step * t) for x, t in zip(leaves, tangents, strict=True)])
+            for k in (-2, -1, 1, 2)
         }
-        slope = (8 * (f[1][0] - f[-1][0]) - (f[2][0] - f[-2][0])) / (12 * step)
+        slope = (8 * (f[1] - f[-1]) - (f[2] - f[-2])) / (12 * step)
         expected = pytest.approx(float(slope), rel=1e-5, abs=1e-8 * abs(float(value)))
-        assert f[0][1] == expected, f"forward mode, {path}"
+        assert forward(leaves, tangents) == expected, f"forward mode, {path}"
         assert np.vdot(gradient[index], tangents[index]) == expected, f"reverse mode, {path}"
 
 
@@ -53,7 +56,9 @@ def behaviour(result):
     return (rom.C @ X + rom.D).real.sum() + quadratic + (kept**2).sum() ** 0.5
 
 
-def assert_reduction_derivatives(system, order, interval, solver, step=1e-4, **options):
+def assert_reduction_derivatives(
+    system, order, interval, solver, step=1e-4, directions=None, **options
+):
     solver = jq.reduce(system, order, interval, solver=solver, **options).solver
     names = [name for name in ("alpha", "damping") if getattr(solver, name, None) is not None]
 
@@ -62,7 +67,9 @@ def assert_reduction_derivatives(system, order, interval, solver, step=1e-4, **o
         planned = dataclasses.replace(solver, **fields) if fields else solver
         return behaviour(jq.reduce(system, order, interval, solver=planned, **options))
 
-    assert_derivatives(function, (system, interval, {n: getattr(solver, n) for n in names}), step)
+    assert_derivatives(
+        function, (system, interval, {n: getattr(solver, n) for n in names}), step, directions
+    )
 
 
 def make(solver, kind, alpha=1.5, terms=12):
@@ -91,7 +98,9 @@ def test_reduce_on_a_random_system(solver, kind):
 def test_reduce_on_the_beam(beam, solver, kind):
     interval = {"time": jq.TimeInterval(0.1, 1), "band": jq.FrequencyBand(1, 2)}.get(kind)
     solver = make(solver, kind, {"time": 40, "band": 1.4, "all": 0.5}[kind], 20)
-    assert_reduction_derivatives(beam, 4, interval, solver, step=3e-6)
+    # A's entries cancel to many digits within a row, so whole rows move together.
+    rows = np.random.default_rng(0).uniform(0.9, 1, beam.order)[beam.A.pattern.rows]
+    assert_reduction_derivatives(beam, 4, interval, solver, 1e-3, {len(rows): rows})
 
 
 @pytest.mark.parametrize(

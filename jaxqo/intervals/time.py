@@ -13,7 +13,7 @@ from jaxqo.linalg.flow import free_response
 from jaxqo.linalg.lyapunov import Lyapunov
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.rules import gauss_legendre, laguerre_functions, legendre_tail
-from jaxqo.linalg.small import frobenius, safe_sqrt, side_by_side
+from jaxqo.linalg.small import frobenius, identity_like, safe_sqrt, side_by_side
 from jaxqo.tracing import assign, has_tracer, pytree, static
 
 
@@ -127,7 +127,10 @@ class TimeInterval(Interval):
 
 
 def _transitions(A: Array, times: Array) -> Array:
-    return lax.map(lambda time: expm(time * A), times)
+    def transition(time: Array) -> Array:  # At zero, the first term keeps the derivative.
+        return lax.cond(time == 0, lambda S: identity_like(S) + S, expm, time * A)
+
+    return lax.map(transition, times)
 
 
 def _moved(transitions: Array, W: Array, transpose: bool) -> Array:

@@ -57,9 +57,7 @@ def content_lines(text: str) -> list[Line]:
     """The lines that are neither blank nor comments."""
     lines = enumerate(re.split(r"\r\n|\r|\n", text.translate(_PLAIN)), 1)
     return [
-        (number, line)
-        for number, line in lines
-        if line.strip(" \t,;") and not _COMMENT.match(line)
+        (number, line) for number, line in lines if line.strip(" \t,;") and not _COMMENT.match(line)
     ]
 
 

@@ -4,6 +4,7 @@ Only products are used, so both hold for any `A`, and neither cancels on a short
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,12 +30,33 @@ class _State(NamedTuple):
 
 def expm(A: Array) -> Array:
     """`e^A` of a matrix or a stack of them."""
-    return _flow(A, None, jnp.ones((), A.dtype))[0]
+    if A.shape[-1] == 1:
+        return jnp.exp(A)
+    return _pair_exponential(A) if A.shape[-1] == 2 else _flow(A, None, jnp.ones((), A.dtype))[0]
 
 
 def finite_gramian(A: Array, W: Array, length: Array) -> Array:
     """`∫₀ᵗ e^{As} W e^{Aᵀs} ds` for a symmetric `W`. NaN if `t` is infinite and it diverges."""
     return _flow(A, W, length)[1]
+
+
+def _pair_exponential(A: Array) -> Array:
+    """`e^A = e^μ (cosh δ I + sinh δ / δ (A − μ I))` for 2 × 2 blocks with the poles `μ ± δ`."""
+    a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
+    mean, half = (a + d) / 2, (a - d) / 2
+    square = half**2 + b * c
+    near, real = abs(square) < 1e-2, square >= 1e-2
+    gap = jnp.sqrt(jnp.where(near, 1, abs(square)))
+    # The smaller of two real poles would cancel, so it comes from the determinant.
+    signed = jnp.where(mean < 0, -gap, gap)
+    outer = jnp.where(real, mean + signed, 1)
+    first, second = jnp.exp(outer), jnp.exp(jnp.where(real, (a * d - b * c) / outer, mean))
+    small = jnp.where(near, square, 0)
+    series = [sum(small**k / math.factorial(2 * k + odd) for k in range(6)) for odd in (0, 1)]
+    even = jnp.where(real, (first + second) / 2, second * jnp.where(near, series[0], jnp.cos(gap)))
+    odd = second * jnp.where(near, series[1], jnp.sin(gap) / gap)
+    odd = jnp.where(real, (first - second) / (2 * signed), odd)
+    return jnp.stack([even + odd * half, odd * b, odd * c, even - odd * half], -1).reshape(A.shape)
 
 
 def _doubled(state: _State) -> _State:

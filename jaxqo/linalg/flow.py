@@ -1,5 +1,7 @@
 """The free response `e^{E⁻¹A t} X` of any operator, from its shifted solves."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,11 +23,11 @@ def cayley(resolvent: Resolvent, alpha: Array | float, X: Array) -> Array:
 
 
 def laguerre_coefficients(
-    resolvent: Resolvent, alpha: Array | float, B: Array, count: int
+    resolvent: Resolvent, alpha: Array | float, B: Array, count: int, keep: Any = lambda F: F
 ) -> Array:
-    """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, of shape `(count, n, m)`."""
+    """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, `(count, n, m)`, or `keep` of each."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
-    return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), F), first, length=count)[1]
+    return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), keep(F)), first, length=count)[1]
 
 
 def has_exponential(operator: Operator) -> bool:

@@ -1,5 +1,7 @@
 """Direct factorisations on the host, by SuperLU or LAPACK."""
 
+import contextlib
+import functools
 import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -9,8 +11,23 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from threadpoolctl import ThreadpoolController
 
 _THREADED_ENTRIES = 200_000  # Below this, starting threads costs more than a solve.
+
+
+def serial_blas(wanted: bool) -> contextlib.AbstractContextManager[Any]:
+    """Keep BLAS to one thread for a while.
+
+    NumPy, SciPy and XLA each have threads that spin between calls. In a loop of small operations
+    they take each other's cores, and more than double the time.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas") if wanted else contextlib.nullcontext()
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def is_symmetric(matrix: Any) -> bool:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqo.linalg.small import identity_like, nonzero
 
-_TILE = 48
+_TILE = 40
 
 
 def real_schur(A: Array) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def real_schur(A: Array) -> tuple[Array, Array]:
 def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
     """`X` with `T X + X Tᵀ + W = 0`, for `T` in real Schur form and `Wᵀ = parity W`.
 
-    One loop runs over the tiles of a triangle of `X`, so the program's size does not depend on
+    Two loops run over the tiles of a triangle of `X`, so the program's size does not depend on
     `n`. Nearly all the work is in real matrix products.
     """
     size = len(T)
@@ -55,18 +55,26 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
     diagonal = T.reshape(count, _TILE, count, _TILE)[np.arange(count), :, np.arange(count)]
     triangles, rotations = jax.vmap(_triangularise)(diagonal)
 
-    def solve_tile(X: Array, place: Array) -> tuple[Array, None]:
-        i, j = place
-        zero = jnp.zeros_like(i)
-        known = lax.dynamic_slice(W, (i, zero, j * _TILE), (1, _TILE, _TILE))[0]
-        known = known + parity * (T[i] @ X[j].T) + X[i] @ T[j].T
-        tile = _tile_sylvester((triangles[i], rotations[i]), (triangles[j], rotations[j]), -known)
-        tile = jnp.where(i == j, (tile + parity * tile.T) / 2, tile)
-        X = lax.dynamic_update_slice(X, tile[None], (i, zero, j * _TILE))
-        return lax.dynamic_update_slice(X, parity * tile.T[None], (j, zero, i * _TILE)), None
+    transposed = T.mT
 
-    places = np.transpose(np.triu_indices(count))[::-1].astype(np.int32)
-    X = lax.scan(solve_tile, jnp.zeros_like(W), places)[0].reshape(count * _TILE, -1)
+    def solve_row(k: Array, X: Array) -> Array:
+        i = count - 1 - k
+        below = (W[i] + T[i] @ X).reshape(_TILE, count, _TILE)
+
+        def solve_tile(k: Array, row: Array) -> Array:
+            j = count - 1 - k
+            beside = row @ transposed[j]
+            known = below[:, j] + beside + (i == j) * parity * beside.T
+            left, right = ((triangles[index], rotations[index]) for index in (i, j))
+            tile = _tile_sylvester(left, right, -known)
+            tile = jnp.where(i == j, (tile + parity * tile.T) / 2, tile)
+            return lax.dynamic_update_slice_in_dim(row, tile, j * _TILE, 1)
+
+        row = lax.fori_loop(0, k + 1, solve_tile, jnp.zeros_like(W[0]))
+        X = lax.dynamic_update_slice_in_dim(X, parity * row.T, i * _TILE, 1)
+        return lax.dynamic_update_slice_in_dim(X, row, i * _TILE, 0)
+
+    X = lax.fori_loop(0, count, solve_row, jnp.zeros((count * _TILE,) * 2, W.dtype))
     position = jnp.argsort(states)[:size]
     return X[position][:, position]
 

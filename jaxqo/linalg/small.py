@@ -73,6 +73,17 @@ def probes(rows: int, columns: int, dtype: Any) -> np.ndarray:
     return (draws / np.sqrt(columns)).astype(dtype)
 
 
+def long_probes(rows: int, columns: int, dtype: Any) -> Array:
+    """`probes`, hashed at run time: as a constant, `n` rows would make compiling grow with `n`."""
+    if rows <= columns:
+        return jnp.eye(rows, dtype=dtype)
+    bits = jnp.arange(1, rows * columns + 1, dtype=jnp.uint32)
+    for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * np.uint32(odd)
+        bits = bits ^ (bits >> 15)
+    return (bits.astype(dtype) / 2.0**32 - 0.5).reshape(rows, columns) * (12 / columns) ** 0.5
+
+
 def side_by_side(blocks: Array) -> Array:
     """`(..., n, w)` blocks as the columns of one `(n, k w)` matrix."""
     return jnp.moveaxis(blocks, -2, 0).reshape(blocks.shape[-2], -1)

@@ -30,7 +30,8 @@ def optimizer_step(
 
 
 def descent(
-    step: Step, parameters: Any, optimizer: Optimizer | None, flat: float) -> Iterator[tuple[Any, float]]:
+    step: Step, parameters: Any, optimizer: Optimizer | None, flat: float
+) -> Iterator[tuple[Any, float]]:
     """Points and their losses. A given optimizer runs freely, and for ever.
 
     The default is L-BFGS, which ends when the loss changes by less than the share `flat`. It

@@ -99,7 +99,8 @@ def refine(
             if points is None:
                 origin, start = best, {name: np.zeros_like(getattr(best, name)) for name in "AB"}
                 points = descent(
-                    functools.partial(_step, kernels, origin, stable), start, optimizer, 1e-11)
+                    functools.partial(_step, kernels, origin, stable), start, optimizer, 1e-11
+                )
             visited = list(itertools.islice(points, min(_ROUND, steps + 1 - len(errors))))
             if not visited:
                 break

@@ -12,6 +12,8 @@ from jaxqo.checks import count
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval, Unlimited
 from jaxqo.linalg.factors import compress, difference_factor, keep_columns, trimmed
+from jaxqo.linalg.host import serial_blas
+from jaxqo.linalg.layouts import SparseLayout
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, probes, side_by_side
 from jaxqo.progress import progress_bar
@@ -22,7 +24,7 @@ from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature import Quadrature
 from jaxqo.tracing import assign, bucket, evolve, has_tracer, precise, pytree, static
 
-_FOLD_COLUMNS = 384  # New columns are compressed once there are this many.
+_FOLD_ENTRIES = 2**26  # New columns are compressed once they take this much room.
 
 
 @pytree
@@ -84,11 +86,12 @@ class ADI(Solver):
         return Solution(*_run(problem, jnp.asarray(self.shifts), self.rule, self.rank), self)
 
     def solve(self, problem: Problem) -> Solution:
-        budget, operator = self.max_steps or 400, problem.operator
+        budget, operator = self.max_steps or 400, jax.device_put(problem.operator)
         given = dominant_poles(problem, budget) if self.dominant else self.shifts
         iteration = _Adaptive(problem, given, self.tolerance(problem.dtype), budget)
         Z, error = iteration.factor(operator, problem.B)
-        Z, dropped = (Z, 0.0) if self.rank is None else keep_columns(Z, self.rank)
+        cut = self.rank is not None and self.rank < Z.shape[1]
+        Z, dropped = keep_columns(_compress(Z), self.rank) if cut else (Z, 0.0)
         K = _drive(problem, Z)
         Y, dual_error = iteration.factor(operator.T, iteration.trim(K) if problem.M else K)
         shifts = np.array(iteration.shifts)
@@ -121,25 +124,33 @@ class _Adaptive:
         signs = 1 if self.rule is None else 2
         piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
         traces, chooser = np.zeros(2), ShiftChooser(operator, residual)
-        with progress_bar("ADI steps") as bar:
+        room, check = int(np.clip(_FOLD_ENTRIES // len(B), 64, 512)), 0
+        with (
+            serial_blas(isinstance(operator.layout, SparseLayout)),
+            progress_bar("ADI steps") as bar,
+        ):
             for step in range(self.budget):
                 residual, columns = self._advance(operator, residual, step, chooser)
                 for sign, part in enumerate(np.split(columns, signs, -1)):
                     piles[sign] += list(part)
                     traces[sign] += np.vdot(part, part)
-                    if sum(block.shape[1] for block in piles[sign][1:]) > _FOLD_COLUMNS:
+                    if sum(block.shape[1] for block in piles[sign][1:]) > room:
                         piles[sign] = [np.asarray(self._folded(piles[sign]))]
                 bar.update()
                 remaining = chooser.observe(columns, residual)
                 least = max(len(self.shifts), 0 if self.given is None else len(self.given))
-                if remaining < 1e3 * self.tol and step + 1 >= least:
-                    tail = self._tail(operator, residual)
+                if remaining < 1e3 * self.tol and step + 1 >= max(least, check):
+                    tail, check = self._tail(operator, residual), step + 2 + step // 12
                     if not tail > max(self.tol / 4 * (traces[0] - traces[1]), 1e-20 * traces[0]):
                         break
-        folded = [self._folded(pile) for pile in piles]
+        # Compressing costs more than it saves, unless M multiplies the columns.
+        plain = (
+            signs == 1 and not self.problem.M and sum(X.shape[1] for X in piles[0]) <= len(B) / 4
+        )
+        folded = [jnp.asarray(_joined(piles[0]))] if plain else list(map(self._folded, piles))
         Z, defect = (folded[0], 0.0) if signs == 1 else _difference(*folded)
         error = _error(self._tail(operator, residual), traces.astype(B.dtype), source_error)
-        return self.trim(Z), error + defect
+        return Z if signs == 1 else self.trim(Z), error + defect
 
     def _advance(
         self, operator: Operator, residual: Array, step: int, chooser: ShiftChooser
@@ -165,9 +176,12 @@ class _Adaptive:
         return float(_tail(operator, residual, float(abs(slowest)), float(lightest)))
 
     def _folded(self, pile: list[np.ndarray]) -> Array:
-        width = sum(block.shape[1] for block in pile)
-        filler = np.zeros((len(pile[0]), bucket(width) - width), pile[0].dtype)
-        return self.trim(_compress(np.hstack([*pile, filler])))
+        return self.trim(_compress(_joined(pile)))
+
+
+def _joined(pile: list[np.ndarray]) -> np.ndarray:
+    width = sum(block.shape[1] for block in pile)
+    return np.hstack([*pile, np.zeros((len(pile[0]), bucket(width) - width), pile[0].dtype)])
 
 
 _compress = jax.jit(precise(compress))

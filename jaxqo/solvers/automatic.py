@@ -6,9 +6,11 @@ import numpy as np
 from jaxqo.errors import OptionError, TooLargeError
 from jaxqo.intervals import Unlimited
 from jaxqo.linalg.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.small import epsilon
 from jaxqo.solvers.adi import ADI
 from jaxqo.solvers.base import Solution, Solver
 from jaxqo.solvers.dense import BartelsStewart, DenseSolver, SignIteration
+from jaxqo.solvers.laguerre_forecast import promising_series
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature import Quadrature
 from jaxqo.solvers.rational_krylov import RationalKrylov
@@ -35,7 +37,7 @@ def candidates(problem: Problem) -> list[Solver]:
     if size <= SMALL or (isinstance(layout, DenseLayout) and not on_cpu):
         return [direct]
     if isinstance(layout, DenseLayout):
-        return [RationalKrylov(rank=size // 3), direct]
+        return [*promising_series(problem, min(size // 6, 256)), direct]
     fallback = [direct] if size <= _LARGEST_FALLBACK else []
     if not problem.interval.needs_stability:
         if isinstance(layout, BlockLayout):
@@ -43,7 +45,10 @@ def candidates(problem: Problem) -> list[Solver]:
         return [RationalKrylov(), *(fallback or [Quadrature()])]
     # ADI stores no basis, but pays for each column of M Z at every step.
     if isinstance(problem.interval, Unlimited) and not problem.M:
-        return [ADI(max_steps=120), *(fallback or [RationalKrylov()])]
+        return [
+            ADI(tol=epsilon(problem.dtype) ** 0.5, max_steps=120),
+            *(fallback or [RationalKrylov()]),
+        ]
     if isinstance(problem.interval, Unlimited) and isinstance(layout, BlockLayout):
         return [RationalKrylov(), *fallback]
     second = ADI(max_steps=120) if isinstance(problem.interval, Unlimited) else Quadrature()

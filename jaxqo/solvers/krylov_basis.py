@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from jaxqo.linalg.host import HostLU, is_symmetric
-from jaxqo.linalg.layouts import BlockLayout
+from jaxqo.linalg.host import HostLU, is_symmetric, serial_blas
 from jaxqo.linalg.sparse import on_host
 from jaxqo.linalg.spectrum import not_stable
 from jaxqo.progress import progress_bar
@@ -19,6 +18,7 @@ from jaxqo.solvers.problem import Problem
 
 _SKETCH = 12  # Rows of the random map through which residuals are measured.
 _MOST_TRIALS = 160
+_LARGEST_SERIAL = 10_000
 _WORST_CONDITION = 1e4  # Of eigenvectors that may stand in for the Schur form.
 
 
@@ -57,7 +57,7 @@ class _Resolvents:
         enter, leave = (self.right.T, self.left.T) if dual else (self.left, self.right)
         K, view = enter @ K, view @ leave
         if self.triangle is None:
-            return np.stack([(view / (s - self.ritz)) @ K for s in points])
+            return view @ (K / (points[:, None, None] - self.ritz[:, None]))
         results = []
         for s in points:
             np.fill_diagonal(self.triangle, s - self.ritz)
@@ -79,10 +79,10 @@ class KrylovBasis:
             sparse = scipy.sparse.issparse(self.A)
             self.identity = scipy.sparse.eye_array(size, format="csr") if sparse else np.eye(size)
         self.M = [host(M) for M in problem.M]
-        self.interval, self.tol = problem.interval, tol
+        self.interval, self.tol, self.negligible = problem.interval, tol, tol / 10
         self.symmetric = is_symmetric(self.A) and is_symmetric(self.E)
         # Where a factorisation is dear, each one is used for several solves.
-        self.depth = 1 if isinstance(operator.layout, BlockLayout) else 3
+        self.depth = {"block-diagonal": 1, "dense": 3 + size // 200}.get(operator.layout.name, 3)
         self.random = np.random.default_rng(0)
         self.sketch = self.random.standard_normal((min(_SKETCH, size), size), np.float32)
         self.sketch /= np.sqrt(len(self.sketch))
@@ -92,7 +92,7 @@ class KrylovBasis:
         self.projected = [np.zeros((0, 0)), np.zeros((0, 0))]  # Of A and E.
         self.sketched = np.zeros((2, 2, len(self.sketch), 0))  # Θ X V for X = A, E; Aᵀ, Eᵀ.
         self.poles: list[complex] = []
-        self.finishing = False
+        self.useful, self.finishing = 1, False  # Poles up to the last that added a vector.
 
     @property
     def V(self) -> np.ndarray:
@@ -100,27 +100,32 @@ class KrylovBasis:
 
     def grow(self, given: np.ndarray | None = None) -> Projection:
         """Add the given poles, then chosen ones until the tolerance or the budget is met."""
-        self._start(None if given is None else given[0])
-        error, energies, useful = 0.0, np.ones(2), 1
-        with progress_bar("Rational Krylov poles") as bar:
-            while 0 < self.rank < len(self.B):
-                before, taken = self.rank, len(self.poles)
-                waiting = None if given is None or taken >= len(given) else given[taken:]
-                error, energies = self._round(waiting)
-                bar.update(len(self.poles) - taken)
-                if self.rank > before:
-                    useful = len(self.poles)
-                elif waiting is None and (self.finishing or self.rank == self.capacity):
+        small = scipy.sparse.issparse(self.A) and len(self.B) <= _LARGEST_SERIAL
+        enough = 6 * self.tol
+        with serial_blas(small), progress_bar("Rational Krylov poles") as bar:
+            self._start(None if given is None else given[0])
+            for _ in range(3):
+                error, energies = self._converge(np.zeros(0) if given is None else given, bar)
+                correction, weight = self._mirror_artefacts(energies)
+                if max(error, weight) <= enough or self.rank == self.capacity:
                     break
-                nearly = error < 30 * self.tol or self.rank == before
-                self.finishing |= nearly or (
-                    waiting is not None and len(self.poles) >= len(waiting) + taken
-                )
-        error = 0.0 if self.rank == len(self.B) else error
-        correction, weight = self._mirror_artefacts(energies)
-        return Projection(
-            self.V, correction, max(error, weight), energies, np.array(self.poles[:useful])
-        )
+                # Near a sharp resonance or an artefact, even tiny missing directions matter.
+                self.tol, self.negligible = self.tol / 3, self.negligible / 30
+        poles = np.array(self.poles[: self.useful])
+        return Projection(self.V, correction, max(error, weight), energies, poles)
+
+    def _converge(self, given: np.ndarray, bar: Any) -> tuple[float, np.ndarray]:
+        error, energies = 0.0, np.ones(2)
+        while 0 < self.rank < len(self.B):
+            before, taken = self.rank, len(self.poles)
+            error, energies = self._round(given[taken:] if taken < len(given) else None)
+            bar.update(len(self.poles) - taken)
+            if self.rank > before:
+                self.useful = len(self.poles)
+            elif taken >= len(given) and (self.finishing or self.rank == self.capacity):
+                break
+            self.finishing |= error < 30 * self.tol or self.rank == before
+        return 0.0 if self.rank == len(self.B) else error, energies
 
     def _mass(self, X: np.ndarray, dual: bool = False) -> np.ndarray:
         return X if self.E is None else (self.E.T if dual else self.E) @ X
@@ -187,7 +192,7 @@ class KrylovBasis:
                 error = np.linalg.norm(mistake) / (unit or 1)
                 worst = max(worst, error)
                 if error > self.tol:
-                    self._extend(lu, mistake, dual, 0.1 * self.tol * unit)
+                    self._extend(lu, mistake, dual, self.negligible * unit)
         del V
         self._project()
         return worst, energies
@@ -288,7 +293,7 @@ class KrylovBasis:
         (A, E), correction = self.projected, np.zeros((self.rank, self.rank))
         if not self.rank or (self.symmetric and _Resolvents(A, E, True).ritz.real.max() < 0):
             return correction, 0.0
-        ritz, left, right = scipy.linalg.eig(A, E, left=True)
+        ritz, left, right = scipy.linalg.eig(A, None if self.E is None else E, left=True)
         share = 0.0
         for i in np.flatnonzero(np.isfinite(ritz) & (ritz.real > -1e-15 * abs(ritz).max())):
             pole, x, y = ritz[i], right[:, i], left[:, i].conj()

@@ -15,7 +15,7 @@ from jaxqo.linalg.flow import laguerre_coefficients
 from jaxqo.linalg.operator import Resolvent
 from jaxqo.linalg.small import epsilon, side_by_side
 from jaxqo.solvers.base import Solution, Solver, checked_tolerance
-from jaxqo.solvers.laguerre_plan import choose_series, truncation_errors
+from jaxqo.solvers.laguerre_plan import choose_series, series_errors
 from jaxqo.solvers.problem import Drive, Problem
 from jaxqo.tracing import assign, bucket, evolve, frozen, precise, pytree, static
 
@@ -179,8 +179,4 @@ def _run(
     factors = Hankel(
         resolvent, alpha, weights, mixing.reshape(terms, inputs, -1), moments, drive, Z
     )
-
-    dual, alpha, drive, F, longer = lax.stop_gradient((resolvent.T, alpha, drive, F, longer))
-    dual_F = laguerre_coefficients(dual, alpha, drive.sketch(), 2 * terms)
-    errors = (truncation_errors(series, longer, [terms])[0] for series in (F, dual_F))
-    return factors, jnp.maximum(*errors) + dropped
+    return factors, series_errors(resolvent, alpha, F, drive, longer, [terms])[0] + dropped

@@ -8,33 +8,44 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqo.linalg.flow import laguerre_coefficients
-from jaxqo.linalg.small import epsilon, frobenius, nonzero, probes, side_by_side
+from jaxqo.linalg.operator import Resolvent
+from jaxqo.linalg.small import epsilon, frobenius, long_probes, nonzero, probes, side_by_side
 from jaxqo.linalg.spectrum import typical_rate
 from jaxqo.progress import progress_bar
-from jaxqo.solvers.problem import Problem
+from jaxqo.solvers.problem import Drive, Problem
 from jaxqo.tracing import precise
 
 
-def truncation_errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
-    """The relative error of the Gramian from each number of terms, up to half of those in `F`.
+def series_errors(
+    resolvent: Resolvent,
+    alpha: Array,
+    F: Array,
+    drive: Drive,
+    weights: Array,
+    lengths: Sequence[int],
+) -> Array:
+    """The relative error of the Gramians from each number of terms, up to half of those in `F`."""
+    resolvent, alpha, F, drive, weights = lax.stop_gradient((resolvent, alpha, F, drive, weights))
+    sketch = long_probes(F.shape[1], 12, F.dtype).T
+    dual = laguerre_coefficients(resolvent.T, alpha, drive.sketch(), len(F), sketch.__matmul__)
+    primal = jnp.einsum("pn,knm->kpm", sketch, F)
+    return jnp.maximum(*(_errors(series, weights, lengths) for series in (primal, dual)))
 
-    It is the distance to the full series, plus a multiple of what the last quarter still adds,
-    which stands for the terms not seen. Gramians are compared on a few random vectors.
-    """
-    total, size, inputs = F.shape
-    F = side_by_side(F / nonzero(abs(F).max()))
-    projected = (F.T @ probes(size, 6, F.dtype)).reshape(total, inputs, -1)
+
+def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
+    """The distance to the full series, plus a multiple of what its last quarter still adds, which
+    stands for the terms not seen."""
+    total, F = len(F), F / nonzero(abs(F).max())
     keep = (np.arange(total) < np.array([total, 3 * total // 4, *lengths])[:, None]).astype(F.dtype)
-    inner = jnp.einsum("kq,lk,kmp->lqmp", weights, keep, projected)
-    outer = jnp.einsum("kq,lqmp->lkmp", weights, inner) * keep[:, :, None, None]
-    images = jnp.einsum("nc,lcp->lnp", F, outer.reshape(len(keep), total * inputs, -1))
-    norms = jax.vmap(frobenius)(images)
-    distances = jax.vmap(frobenius)(images[0] - images)
+    factors = jnp.einsum("kq,lk,kpm->lpqm", weights, keep, F).reshape(len(keep), F.shape[1], -1)
+    gramians = factors @ factors.mT
+    norms = jax.vmap(frobenius)(gramians)
+    distances = jax.vmap(frobenius)(gramians[0] - gramians)
     # Damping makes Z a sum of terms far larger than itself.
-    term_sizes = jnp.linalg.norm(F.reshape(size, total, inputs), axis=(0, 2)) * abs(weights).max(1)
+    term_sizes = jnp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
     rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / jnp.sqrt(nonzero(norms[0]))
     errors = (distances[2:] + 4 * distances[1]) / nonzero(jnp.minimum(norms[0], norms[2:]))
     vanished = (norms[0] == 0) & (abs(F).max() > 0)  # The functions died before the interval began.
@@ -50,8 +61,7 @@ def _trial(problem: Problem, alpha: Array, damping: Any, lengths: tuple[int, ...
     F = laguerre_coefficients(resolvent, alpha, problem.B, total)
     mixture = weights @ probes(weights.shape[1], 4, alpha.dtype)
     drive = problem.drive(side_by_side(jnp.tensordot(mixture.T, F, 1)))
-    dual_F = laguerre_coefficients(resolvent.T, alpha, drive.sketch(), total)
-    return jnp.maximum(*(truncation_errors(series, weights, lengths) for series in (F, dual_F)))
+    return series_errors(resolvent, alpha, F, drive, weights, lengths)
 
 
 def alpha_range(problem: Problem) -> tuple[float, float]:

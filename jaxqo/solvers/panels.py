@@ -105,9 +105,9 @@ class Rule:
         return evolve(self, panels=rows)
 
     def padded(self) -> "Rule":
-        """The rule with a multiple of four panels, so that compiled sweeps are reused."""
+        """The rule with one of a few numbers of panels, so that compiled sweeps are reused."""
         rule = self
-        while len(rule.panels) % 4:
+        while len(rule.panels) % (2 if len(self.panels) < 16 else 8):
             rule = rule.halved([np.argmax(rule.panels[:, 2] - rule.panels[:, 1])])
         return rule
 

@@ -31,7 +31,7 @@ class Quadrature(Solver):
 
     Args:
         tol: The relative error allowed in the Gramians.
-        nodes: Nodes in each panel; by default 16, or 32 in time for small blocks.
+        nodes: Nodes in each panel; by default 16, or 40 in time for small blocks.
         max_panels: The budget; by default 256.
         mesh: Devices that share the frequency nodes of each panel.
         rule: The panels of an earlier result.
@@ -74,7 +74,7 @@ class Quadrature(Solver):
         """One panel for each piece of the interval."""
         cheap = isinstance(problem.interval, TimeInterval) and has_exponential(problem.operator)
         rate = float(typical_rate(problem.operator, problem.B))
-        nodes = max(self.nodes or (32 if cheap else 16), 4)
+        nodes = max(self.nodes or (40 if cheap else 16), 4)
         return Rule(
             np.array(problem.interval.first_panels()), rate, nodes, kind=problem.interval.kind
         )
