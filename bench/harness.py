@@ -1,0 +1,109 @@
+"""Time one contender in a process of its own, so that its memory and threads are its own too."""
+
+import argparse
+import importlib.metadata
+import json
+import multiprocessing
+import os
+import platform
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+RESULTS = Path(__file__).parents[1] / "build" / "bench"
+_ENOUGH_SECONDS = 8
+
+
+class Measurement(NamedTuple):
+    seconds: float  # The best warm call.
+    compile_seconds: float  # Tracing, lowering and compiling; the first call less the warm one.
+    megabytes: float  # The process's peak, on the host.
+    answer: Any
+
+
+def options(description, choices=()):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(choices)}; by default all")
+    parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
+    parsed = parser.parse_args()
+    if unknown := set(parsed.only) - set(choices):
+        parser.error(f"there is no {unknown.pop()}")
+    parsed.only = parsed.only or list(choices)
+    os.environ["BENCH_DEVICE"] = parsed.device
+    return parsed
+
+
+def library():
+    """jaxqo in float64 on the chosen device. Peers never import it."""
+    import jax
+
+    import jaxqo
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_device", jax.devices(os.environ.get("BENCH_DEVICE", "cpu"))[0])
+    warnings.simplefilter("ignore", jaxqo.errors.JaxqoWarning)  # Accuracy is measured instead.
+    return jaxqo
+
+
+def measure(prepare, *arguments, warm=True):
+    """Time the function that `prepare(*arguments)` returns. Without `warm`, it runs once."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, prepare, arguments, warm).result()
+
+
+def _measure(prepare, arguments, warm):
+    run, times = prepare(*arguments), []
+    compiles = "jax" in sys.modules and warm
+    while len(times) <= compiles or (
+        warm and sum(times[compiles:]) < _ENOUGH_SECONDS and len(times) < 8
+    ):
+        started = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - started)
+    best = min(times[compiles:])
+    return Measurement(best, max(times[0] - best, 0) * compiles, _peak_megabytes(), answer)
+
+
+def _peak_megabytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would start from the parent's peak.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def publish(name, rows):
+    """Print rows as a Markdown table, and write them as JSON with the machine's description."""
+    packages = ("jaxqo", "jax", "numpy", "scipy", "pymor", "slycot")
+    machine = {
+        "device": os.environ.get("BENCH_DEVICE", "cpu"),
+        "processor": _processor(),
+        "cores": os.cpu_count(),
+        "python": platform.python_version(),
+    } | {package: importlib.metadata.version(package) for package in packages}
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    (RESULTS / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}, indent=1))
+    print(f"\n{name}:", ", ".join(f"{key} {value}" for key, value in machine.items()), end="\n\n")
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print("|", " | ".join(map(_cell, cells)), "|", flush=True)
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return (
+            f"{value:.0f}"
+            if value >= 100
+            else f"{value:.3g}"
+            if value >= 0.01 or not value
+            else f"{value:.1e}"
+        )
+    return "" if value is None else str(value)
+
+
+def _processor():
+    info = Path("/proc/cpuinfo")
+    names = [x for x in info.read_text().splitlines() if "model name" in x] if info.exists() else []
+    return names[0].split(": ")[1] if names else platform.processor() or platform.machine()
