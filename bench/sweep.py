@@ -134,7 +134,13 @@ def outcome(seed):
     if any(issubclass(warning.category, jq.errors.ConvergenceWarning) for warning in caught):
         return name, "warned"
     print(
-        f"seed {seed}, {hardship}, {interval}, {result.solver}, {result.info}:\n{values}\n{expected}",
+        seed,
+        hardship,
+        interval,
+        result.solver,
+        result.info,
+        values,
+        expected,
         flush=True,
     )
     return name, "silently wrong"
@@ -145,7 +151,7 @@ if __name__ == "__main__":
 
     options(__doc__)
     counts = collections.Counter()
-    for index, solver in enumerate(SOLVERS):
+    for index in range(len(SOLVERS)):
         seeds = [seed for seed in range(SYSTEMS) if seed // len(HARDSHIPS) % len(SOLVERS) == index]
         counts.update(map(outcome, seeds))
         jax.clear_caches()  # Compiled programs would use up the process's memory mappings.

@@ -74,7 +74,7 @@ def write_report(
     notes = [*notes, *(str(w.message) for w in caught if issubclass(w.category, JaxqoWarning))]
     reduction = getattr(result, "reduction", result)
     made = reduction.describe() if reduction else {"reduced model": comparison.rom}
-    tables = {
+    tables: dict[str, Any] = {
         f"Accuracy on {comparison.interval or 'all time'}, and stability": accuracy,
         "Settings": {"full model": comparison.system} | made | (settings or {}),
     }
@@ -104,9 +104,10 @@ def _drawings(comparison: Comparison, result: Any) -> Iterator[tuple[Any, ...]]:
     yield f"Output for u = cos({comparison.test_frequency:.3g} t)", plot.output, in_time, {}
     yield "Error of all outputs", plot.output_error, in_time, {}
     for quadratic in [False] * bool(np.any(system.C)) + [True] * (system.M is not None):
-        gains = (*comparison.gains(quadratic), comparison.frequencies, interval)
+        full, reduced = comparison.gains(quadratic)
+        gains = (full, reduced, comparison.frequencies, interval)
         part, options = "quadratic" if quadratic else "linear", {"quadratic": quadratic}
-        if gains[0].any():
+        if full.any():
             yield f"Frequency response, {part} part", plot.frequency_response, gains, options
             yield f"Frequency error, {part} part", plot.frequency_error, gains, options
     if hasattr(result, "history"):

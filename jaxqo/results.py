@@ -131,7 +131,8 @@ class Reduction:
     info: Info
 
     def __repr__(self) -> str:
-        return f"Reduction(rom={self.rom}, interval={self.interval}, solver={self.solver}, info={self.info})"
+        made = f"interval={self.interval}, solver={self.solver}"
+        return f"Reduction(rom={self.rom}, {made}, info={self.info})"
 
     def describe(self) -> dict[str, str]:
         """The main facts, in words."""

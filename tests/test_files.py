@@ -134,7 +134,7 @@ def test_v73_structs_cells_and_objects(tmp_path):
         del file["sys"]
         file["sys"] = np.zeros((1, 6), np.uint32)
         file["sys"].attrs.update(MATLAB_class=np.bytes_("ss"), MATLAB_object_decode=3)
-    with pytest.raises(FileFormatError, match="MATLAB ss object.*dssdata"):
+    with pytest.raises(FileFormatError, match=r"MATLAB ss object.*dssdata"):
         jq.load(path)
 
 
@@ -198,7 +198,7 @@ def test_every_truncation_is_refused_by_name(tmp_path, format):
     whole = path.read_bytes()
     for length in range(3, len(whole) - 8, len(whole) // 37 | 1):
         path.write_bytes(whole[:length])
-        with pytest.raises(FileFormatError, match="truncated|missing"):
+        with pytest.raises(FileFormatError, match=r"truncated|missing"):
             jq.load(path)
 
 
@@ -215,7 +215,7 @@ def test_no_pickle_is_loaded(tmp_path):
     np.savez(tmp_path / "model.npz", A=np.array([marker]), B=B, C=C)
     (tmp_path / "model.pkl").write_bytes(pickle.dumps(marker))
     for name in ("model.npz", "model.pkl"):
-        with pytest.raises(FileFormatError, match="(?i)pickle"):
+        with pytest.raises(FileFormatError, match=r"(?i)pickle"):
             jq.load(tmp_path / name)
     assert not marker.path.exists()
 
@@ -276,7 +276,7 @@ SPELLINGS = {
 }
 
 
-def text_model(folder, A=CLEAN.encode(), B=b"1\n2\n3\n", C=b"1 0 0", pattern="{}.csv"):
+def text_model(folder, A=SPELLINGS["tabs"], B=b"1\n2\n3\n", C=b"1 0 0", pattern="{}.csv"):
     for name, content in {"A": A, "B": B, "C": C}.items():
         (folder / pattern.format(name)).write_bytes(content)
     return folder

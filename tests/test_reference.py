@@ -1,4 +1,4 @@
-"""Published values, and those of `reference.json`, which come from closed forms in modal coordinates."""
+"""Published values, and those of `reference.json`, from closed forms in modal coordinates."""
 
 import contextlib
 import json

@@ -34,8 +34,8 @@ def error_bound(
     It holds for any two models with the same `D`, both starting from rest: over all time if both
     are stable, and on `[0, T]` with the limited norm. For two linear models the term `‖u‖⁴` drops.
 
-    With `norm="l2"`, it is the classical `‖y − y_r‖₂ ≤ 2 (σ_{r+1} + … + σ_n) ‖u‖₂`, which holds only
-    if `system` is linear and `rom` is its balanced truncation over all time.
+    With `norm="l2"`, it is the classical `‖y − y_r‖₂ ≤ 2 (σ_{r+1} + … + σ_n) ‖u‖₂`, which holds
+    only if `system` is linear and `rom` is its balanced truncation over all time.
 
     Raises:
         IntervalError: For a band, a union or a later start, where no such bound exists.

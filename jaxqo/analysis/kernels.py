@@ -36,7 +36,7 @@ class Kernels:
         return jnp.sqrt(_squares(self.linear) + _squares(self.quadratic))
 
     def relative_error(self, rom: LQOSystem, stable: Any) -> Array:
-        """`distance` over `norm`; infinite if the interval needs `rom` to be stable and it is not."""
+        """`distance` over `norm`; infinite if `rom` is unstable where it must be stable."""
         error = self.distance(rom) / nonzero(self.norm())
         return jnp.where(stable, error, jnp.inf) if self.interval.error_needs_stability else error
 
@@ -75,7 +75,7 @@ class Kernels:
         return safe_sqrt(total)
 
 
-def _squares(X: Array | None) -> Array | float:
+def _squares(X: Array | None) -> Any:
     return 0.0 if X is None else (X * X).sum()
 
 

@@ -26,7 +26,7 @@ _TRACED_SUBSTEPS = 4
 
 @precise
 def simulate(system: LQOSystem, u: Any, times: Any, *, substeps: int | None = None) -> Array:
-    """`y = C x + D u + xᵀ M_k x` at the given times, from rest at `times[0]`; shape `(len(times), p)`.
+    """`y = C x + D u + xᵀ M_k x` at the times, from rest at the first; shape `(len(times), p)`.
 
     Dense and block-diagonal models are stepped with their exponential, which is exact however stiff
     or oscillatory they are. Other sparse models use an L-stable method of order 9.
@@ -114,7 +114,7 @@ class _Signal:
 
     def _evaluate(self, times: Any) -> Any:
         try:
-            values = jax.vmap(lambda t: jnp.asarray(self.u(t)))(times)
+            values: Any = jax.vmap(lambda t: jnp.asarray(self.u(t)))(times)
         except (TypeError, ValueError):  # It uses NumPy or Python's own control flow.
             if has_tracer(times):
                 raise

@@ -46,7 +46,7 @@ def fetch(name: str) -> Path:
 
 
 def clamped_beam(squared: int = 100) -> LQOSystem:
-    """The SLICOT beam of 348 states. As in Song et al., its output adds `squared` squared states."""
+    """The SLICOT beam of 348 states. As in Song et al., its output adds some states squared."""
     file = scipy.io.loadmat(fetch("beam"))
     M = squared_states(len(file["B"]), squared) if squared else None
     return LQOSystem(file["A"], file["B"], file["C"], M)

@@ -12,7 +12,12 @@ from jaxqo.linalg.exponential import expm, finite_gramian
 from jaxqo.linalg.flow import free_response
 from jaxqo.linalg.lyapunov import Lyapunov
 from jaxqo.linalg.operator import Operator
-from jaxqo.linalg.rules import gauss_legendre, laguerre_functions, legendre_tail
+from jaxqo.linalg.rules import (
+    extrapolation_to_start,
+    gauss_legendre,
+    laguerre_functions,
+    legendre_tail,
+)
 from jaxqo.linalg.small import frobenius, identity_like, safe_sqrt, side_by_side
 from jaxqo.tracing import assign, has_tracer, pytree, static
 
@@ -109,11 +114,16 @@ class TimeInterval(Interval):
         counted = segment % 2 == 1
         samples = states[:-1] * safe_sqrt(counted * step * weights)[:, None, None]
 
-        fixed, last, step = lax.stop_gradient((samples, states[-1], step))
+        # A transient that dies before the first node shows only against the starting state.
+        missed = sweep.state - jnp.tensordot(
+            extrapolation_to_start(nodes, row.dtype), states[:-1], 1
+        )
+        fixed, last, step, missed = lax.stop_gradient((samples, states[-1], step, missed))
         tail = frobenius(jnp.tensordot(legendre_tail(nodes, row.dtype), fixed, 1))
         # In a gap only the last state matters, so its relative error is judged on its own.
         size = jnp.where(counted, frobenius(fixed), frobenius(last))
         error = tail**2 + drift * jnp.where(counted, jnp.sqrt(step), 1) * size
+        error = error + counted * step * fractions[0] * frobenius(missed) ** 2
         sweep = Sweep(states[-1], sweep.actions.at[segment].set(states[-1]))
         return sweep, Panel(samples, jnp.where(counted, size**2, -(size**2)), error)
 

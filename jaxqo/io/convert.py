@@ -11,7 +11,7 @@ from jaxqo.system import LQOSystem, explicit, require_system
 
 
 def to_control(system: LQOSystem, *, drop_quadratic: bool = False) -> Any:
-    """A dense `control.StateSpace`. A quadratic term is an error, unless `drop_quadratic` is set."""
+    """A dense `control.StateSpace`. A quadratic term is an error, unless it is dropped."""
     return optional_import("control", "peers").ss(*_dense_matrices(system, drop_quadratic))
 
 
@@ -46,7 +46,7 @@ def to_pymor(system: LQOSystem, *, drop_quadratic: bool = False) -> Any:
 
 
 def from_pymor(model: Any, M: Any = None) -> LQOSystem:
-    """A continuous-time pyMOR `LTIModel` or `SecondOrderModel`, with the quadratic terms `M` added."""
+    """A continuous-time pyMOR `LTIModel` or `SecondOrderModel`, with `M` added."""
     _require_continuous(model.sampling_time)
     if model.parametric:
         raise ModelError("The model has parameters; assemble its matrices at one value first.")

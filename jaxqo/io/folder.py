@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxqo.checks import require_memory
 from jaxqo.errors import FileFormatError
 from jaxqo.io.market import BANNER, parse_market
-from jaxqo.io.text import AmbiguousCommaError, Table, content_lines, parse_table, read_text
+from jaxqo.io.text import AmbiguousCommaError, Line, Table, content_lines, parse_table, read_text
 from jaxqo.io.variables import Unreadable, Variables
 
 RECORD = "jaxqo.json"
@@ -40,11 +40,12 @@ def read_folder(files: list[tuple[str, Path]]) -> tuple[Variables, dict[str, str
     """The variables, and for some of them a doubt about how they were read."""
     variables: Variables = {}
     tables: dict[str, Table] = {}
-    ambiguous = {}
+    ambiguous: dict[str, tuple[str, list[Line]]] = {}
     for name, file in files:
         if name in variables:
             variables[name] = Unreadable(f"Two files hold {name}; remove {file.name} or the other.")
-            tables.pop(name, None), ambiguous.pop(name, None)
+            tables.pop(name, None)
+            ambiguous.pop(name, None)
             continue
         try:
             text = read_text(file)
@@ -99,7 +100,7 @@ def write_folder(folder: Path, variables: Variables, extension: str) -> None:
 
 
 def is_saved_model(folder: Path) -> bool:
-    """Whether a folder is empty or holds only what `write_folder` writes, and so may be replaced."""
+    """Whether a folder may be replaced: it is empty, or holds only what `write_folder` writes."""
     names = [file.name for file in folder.iterdir()]
     ours = re.compile(r"([A-E]|M\d*|singular_values)\.(mtx|csv)")
     return not names or [name for name in names if not ours.fullmatch(name)] == [RECORD]

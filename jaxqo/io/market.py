@@ -52,8 +52,8 @@ def _from_entries(name: str, table: np.ndarray, shape: tuple[int, int], mirror: 
     if mirror:
         if (i < j).any() and (i > j).any():
             raise FileFormatError(
-                f"{name} is declared symmetric but has entries in both triangles, which would count "
-                'twice. Declare it "general", or keep one triangle.'
+                f"{name} is declared symmetric but has entries in both triangles, which would "
+                'count twice. Declare it "general", or keep one triangle.'
             )
         off = i != j
         i, j, values = np.r_[i, j[off]], np.r_[j, i[off]], np.r_[values, mirror * values[off]]

@@ -22,7 +22,7 @@ def second_order(
     velocity: Any = None,
     energy: bool = False,
 ) -> LQOSystem:
-    """`mass q'' + damping q' + stiffness q = B u`, `y = C q + velocity q'`, with the state `[q, q']`.
+    """`mass q'' + damping q' + stiffness q = B u`, `y = C q + velocity q'`, in the state `[q, q']`.
 
     `damping` may be `None`. With `energy`, a last output is `(qᵀ stiffness q + q'ᵀ mass q') / 2`.
     Sparse matrices stay sparse, and values may be traced.
@@ -41,20 +41,14 @@ def second_order(
 
     def blocks(*parts: tuple[int, int, float, Any]) -> Any:
         """A 2 × 2 block matrix from `(row, column, factor, matrix)`."""
-        values, rows, columns = [], [], []
+        values, places = [], []
         for row, column, factor, X in parts:
-            if isinstance(X, SparseMatrix):
-                entries, i, j = X.values, X.pattern.rows, X.pattern.columns
-            else:
-                entries, (i, j) = X.ravel(), np.indices((n, n)).reshape(2, -1)
-            values, rows, columns = (
-                [*values, factor * entries],
-                [*rows, i + row * n],
-                [*columns, j + column * n],
-            )
-        whole = SparseMatrix.from_entries(
-            jnp.concatenate(values), np.concatenate(rows), np.concatenate(columns), 2 * n
-        )
+            thin = isinstance(X, SparseMatrix)
+            own = np.array([X.pattern.rows, X.pattern.columns]) if thin else np.indices((n, n))
+            values.append(factor * (X.values if thin else X.ravel()))
+            places.append(own.reshape(2, -1) + n * np.array([[row], [column]]))
+        rows, columns = np.hstack(places)
+        whole = SparseMatrix.from_entries(jnp.concatenate(values), rows, columns, 2 * n)
         return whole if sparse else whole.toarray()
 
     def per_coordinate(name: str, X: Any, axis: int) -> Any:

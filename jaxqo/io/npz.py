@@ -29,7 +29,7 @@ def read_npz(path: Path) -> Variables:
 
 
 def write_npz(path: Path, variables: Variables) -> None:
-    arrays = {}
+    arrays: Variables = {}
     for name, value in variables.items():
         if scipy.sparse.issparse(value):
             matrix = value.tocoo()

@@ -134,8 +134,8 @@ class Roles:
                 f", damping={damping}" if damping else ""
             )
             raise FileFormatError(
-                f"The file has {mass} and a stiffness {stiffness}, so it may be in second-order form, "
-                f"with {mass} as the mass. If so, give the names {choice}; if {mass} is the "
+                f"The file has {mass} and a stiffness {stiffness}, so it may be in second-order "
+                f"form, with {mass} as the mass. If so, give the names {choice}; if {mass} is the "
                 f"quadratic output, M={mass}; to leave it out, M=None (each with --name or load)."
             )
 
@@ -171,8 +171,8 @@ class Roles:
             if term is not None and term.shape != (size, size) and (size, term.size) != (1, 1):
                 raise FileFormatError(
                     f"M is {describe(term)}, but a quadratic output needs {size}×{size}. If it is "
-                    "the mass of a second-order model, give the names mass=M, stiffness=…; to leave "
-                    "it out, M=None; or name the right variable, M=name."
+                    "the mass of a second-order model, give the names mass=M, stiffness=…; to "
+                    "leave it out, M=None; or name the right variable, M=name."
                 )
         return terms if any(term is not None for term in terms) else None
 

@@ -90,7 +90,8 @@ def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: 
 
     X, integral = lax.scan(horner, (S, W), jnp.arange(terms, 1, -1, dtype=A.dtype))[0]
     doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
-    state = _State(X, jnp.ones((), A.dtype), None if W is None else step * integral, doublings)
+    integral = None if integral is None else step * integral
+    state = _State(X, jnp.ones((), A.dtype), integral, doublings)
     X, offset, integral, remaining = repeat(state)
     unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
     if integral is not None:
@@ -107,7 +108,7 @@ def _repeat_while_needed(state: _State) -> _State:
 
 
 def _repeat_reversibly(state: _State) -> _State:
-    """The same loop with a fixed length, as reverse mode needs. Idle rounds are skipped by eights."""
+    """The same loop with a fixed length, for reverse mode. Idle rounds are skipped by eights."""
 
     def rounds(step: Callable[[_State], _State], state: _State) -> _State:
         def guarded(state: _State) -> _State:

@@ -123,7 +123,7 @@ def _sqrt(M: Array) -> Array:
 
 
 def _norm_estimate(N: Array) -> Array:
-    """The 2-norm by a few power steps. Cheap bounds are √n too large, and each factor 2 costs a root."""
+    """The 2-norm by power steps. Cheap bounds are √n too large, and a factor 2 costs a root."""
 
     def power(_: int, x: Array) -> Array:
         y = N @ (x / nonzero(frobenius(x)))

@@ -1,4 +1,4 @@
-"""The band integral from eigenvectors: far quicker than a logarithm, if they are well conditioned."""
+"""The band integral from eigenvectors: far quicker than a logarithm, where they are reliable."""
 
 from typing import Any
 

@@ -25,6 +25,13 @@ def legendre_tail(count: int, dtype: Any) -> np.ndarray:
     return basis[:, -2:].T.astype(dtype)
 
 
+def extrapolation_to_start(count: int, dtype: Any) -> np.ndarray:
+    """The weights that take Gauss samples to their polynomial's value at 0."""
+    nodes, weights = gauss_legendre(count)
+    barycentric = (-1) ** np.arange(count) * np.sqrt(nodes * (1 - nodes) * weights) / nodes
+    return (barycentric / barycentric.sum()).astype(dtype)
+
+
 def laguerre_functions(count: int, x: Array, exponent: Array) -> Array:
     """`e^exponent L_k(x)` for `k < count`, of shape `(count, len(x))`.
 

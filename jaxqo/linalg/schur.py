@@ -80,7 +80,7 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
 
 
 def _triangularise(T: Array) -> tuple[Array, Array]:
-    """Triangular `S` and unitary `G` with `T = G S Gᴴ`. LAPACK's 2 x 2 blocks are [[a, b], [c, a]]."""
+    """Triangular `S` and unitary `G` with `T = G S Gᴴ`, for LAPACK's blocks [[a, b], [c, a]]."""
     above, below = jnp.diagonal(T, 1), jnp.diagonal(T, -1)
     paired, total = below != 0, nonzero(abs(above) + abs(below))
     cosine = jnp.where(paired, jnp.sqrt(abs(above) / total), 1)

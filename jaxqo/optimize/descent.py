@@ -1,7 +1,7 @@
 """The loop around a pure step, shared by `tune` and `refine`."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
 Step = Callable[[Optimizer, Any, Any], tuple[Any, Any, Array]]
 """From an optimizer, parameters and its state to the next two, and the loss before the step."""
 

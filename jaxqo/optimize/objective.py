@@ -114,7 +114,7 @@ class Objective:
         width = jnp.where(jnp.isinf(high), nonzero(low), high - low)
         low = jnp.maximum(low + width * parameters["lower"], 0)
         high = jnp.where(jnp.isinf(high), jnp.inf, low + width * jnp.exp(parameters["upper"]))
-        return solver, jax.tree.structure(self.target).unflatten([low, high])
+        return solver, jax.tree.unflatten(jax.tree.structure(self.target), [low, high])
 
     def __call__(self, parameters: Parameters) -> Array:
         solver, interval = self.settings(parameters)

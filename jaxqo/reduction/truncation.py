@@ -144,8 +144,8 @@ def _warn_about(result: Reduction, asked: int | None) -> None:
         warn(f"The order is {info.order}, not {asked}, which is all that {reason}.", OrderWarning)
     elif single and values[info.order - 1] < 100 * epsilon(np.float32) * values[0]:
         warn(
-            f"The last singular value kept is {values[info.order - 1] / values[0]:.0e} of the first, "
-            "below what float32 can resolve. Lower the order, or use float64.",
+            f"The last singular value kept is {values[info.order - 1] / values[0]:.0e} of the "
+            "first, below what float32 can resolve. Lower the order, or use float64.",
             OrderWarning,
         )
     if info.tie:

@@ -83,7 +83,8 @@ class ADI(Solver):
                     "outside the traced function, and pass result.solver."
                 )
             self.rule.require_kind(problem.interval)
-        return Solution(*_run(problem, jnp.asarray(self.shifts), self.rule, self.rank), self)
+        factors, error = _run(problem, jnp.asarray(self.shifts), self.rule, self.rank)
+        return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
         budget, operator = self.max_steps or 400, jax.device_put(problem.operator)
@@ -267,7 +268,7 @@ def _run(
         residual, columns = lax.scan(jax.checkpoint(step), residual, shifts)
         signs = 1 if isinstance(problem.interval, Unlimited) else 2
         parts = [compress(side_by_side(part)) for part in jnp.split(columns, signs, -1)]
-        Z, defect = (parts[0], 0.0) if signs == 1 else difference_factor(*parts)
+        Z, defect = (parts[0], 0.0) if signs == 1 else difference_factor(parts[0], parts[1])
         traces = jnp.array([*((part * part).sum() for part in parts), 0][:2], B.dtype)
         fixed = (operator, residual, abs(shifts).min(), (abs(shifts.real) / abs(shifts)).min())
         tail = _tail(*lax.stop_gradient(fixed))

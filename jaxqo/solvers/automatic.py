@@ -38,7 +38,7 @@ def candidates(problem: Problem) -> list[Solver]:
         return [direct]
     if isinstance(layout, DenseLayout):
         return [*promising_series(problem, min(size // 6, 256)), direct]
-    fallback = [direct] if size <= _LARGEST_FALLBACK else []
+    fallback: list[Solver] = [direct] if size <= _LARGEST_FALLBACK else []
     if not problem.interval.needs_stability:
         if isinstance(layout, BlockLayout):
             return [Quadrature(max_panels=48), RationalKrylov(), *fallback]

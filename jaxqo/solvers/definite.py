@@ -45,8 +45,8 @@ def _dense_sources(problem: Problem) -> tuple[Array, Array]:
     limit = problem.interval.right_hand_side(equation, True)
     R = limit(B @ B.T, False)
     dual_R = limit(observed_weight(problem, equation.solve(R)), True)
-    B, K = (psd_factor(absolute_value(X))[0] for X in (R, dual_R))
-    return problem.operator.mass(B), K
+    R = problem.operator.mass(problem.operator.mass(R).T)
+    return psd_factor(absolute_value(R))[0], psd_factor(absolute_value(dual_R))[0]
 
 
 def _sampled_sources(problem: Problem) -> tuple[Array, Array]:

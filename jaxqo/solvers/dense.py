@@ -43,7 +43,8 @@ class DenseSolver(Solver):
 
     def run(self, problem: Problem) -> Solution:
         require_dense_memory(problem.size, problem.dtype)
-        return Solution(*dense_factors(problem, self.method, True), self)
+        factors, error = dense_factors(problem, self.method, True)
+        return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
         factors, error, _ = self.run(problem)

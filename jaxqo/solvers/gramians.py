@@ -26,7 +26,7 @@ def gramians(
     solver: Solver | None = None,
     preserve_stability: bool = False,
 ) -> Gramians:
-    """`P = ∫ e^{At} B Bᵀ e^{Aᵀt} dt` and `Q = ∫ e^{Aᵀt} (Cᵀ C + Σ M_k P M_k) e^{At} dt`, as factors.
+    """`P = ∫ e^{At} B Bᵀ e^{Aᵀt} dt` and `Q = ∫ e^{Aᵀt} (Cᵀ C + Σ M_k P M_k) e^{At} dt`, factored.
 
     Both integrals run over the interval; for a band they are taken in frequency. The model must be
     stable unless the interval is a finite time.
@@ -106,7 +106,7 @@ def solve_checked(problem: Problem, solver: Solver | None) -> Solution:
     if not np.isfinite(error):
         raise PrecisionError(
             f"{name} found no finite Gramians in {problem.dtype}: the response grows too large, or "
-            "a pole is too near the imaginary axis. Use a shorter time interval, or rescale B, C, M."
+            "a pole is too near the imaginary axis. Shorten the time interval, or rescale B, C, M."
         )
     warn(
         f"{name} did not converge: the Gramians' estimated error is {error:.1e}, above tol = "

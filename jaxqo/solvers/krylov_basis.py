@@ -67,7 +67,7 @@ class _Resolvents:
 
 
 class KrylovBasis:
-    """Each round finds where the projected responses are worst, solves there and adds the errors."""
+    """Each round solves where the projected responses are worst, and adds their errors."""
 
     def __init__(self, problem: Problem, tol: float, max_rank: int):
         def host(matrix: Any) -> Any:
@@ -153,7 +153,7 @@ class KrylovBasis:
     def _round(self, given: np.ndarray | None) -> tuple[float, np.ndarray]:
         """One decomposition and a few poles. Returns the worst error found, and the energies."""
         V, rank = self.V, self.rank
-        resolvents = _Resolvents(*self.projected, self.symmetric)
+        resolvents = _Resolvents(self.projected[0], self.projected[1], self.symmetric)
         points, span = self._trial_points(resolvents.ritz)
         identity = np.eye(rank)
 
@@ -286,7 +286,7 @@ class KrylovBasis:
                     self.sketched[int(dual), index, :, part] = sketched
 
     def _mirror_artefacts(self, energies: np.ndarray) -> tuple[np.ndarray, float]:
-        """Unless `A + Aᵀ < 0`, projection can invent unstable poles, which would grow without bound.
+        """Unless `A + Aᵀ < 0`, projection can invent unstable poles, which grow without bound.
 
         Returns the change that mirrors them, and their share of the response.
         """

@@ -65,7 +65,8 @@ class Laguerre(Solver):
         return self.alpha is not None and self.terms is not None
 
     def run(self, problem: Problem) -> Solution:
-        return Solution(*_run(problem, *self._series(problem), self.terms, self.rank), self)
+        factors, error = _run(problem, *self._series(problem), self.terms, self.rank)
+        return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
         plan = self

@@ -32,8 +32,8 @@ def promising_series(problem: Problem, most_terms: int) -> list[Laguerre]:
 
 
 def _ritz_values(problem: Problem) -> np.ndarray:
-    A, E = problem.operator.A, problem.operator.E
-    A, mass = np.asarray(A), None if E is None else HostLU(np.asarray(E))
+    A, E = np.asarray(problem.operator.A), problem.operator.E
+    mass = None if E is None else HostLU(np.asarray(E))
     basis, images = np.zeros((2, _RITZ_VALUES, problem.size), A.dtype)
     x = np.random.default_rng(0).normal(size=problem.size).astype(A.dtype)
     for k in range(_RITZ_VALUES):

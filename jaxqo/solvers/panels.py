@@ -65,7 +65,7 @@ class Rule:
     def refined(
         self, operator: Operator, B: Array, interval: Interval, tol: float, budget: int
     ) -> tuple["Rule", Array]:
-        """Halve panels until each resolves the response to `B`. Also returns a sketch of its factor.
+        """Halve panels until each resolves the response to `B`. Also gives a sketch of `Z`.
 
         Panels are taken in order, since in time each starts from the state that the last one left.
         """

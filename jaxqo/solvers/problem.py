@@ -19,7 +19,7 @@ from jaxqo.tracing import is_traced, precise, pytree
 
 @pytree
 class Drive:
-    """`K = [Cᵀ, M₁ Z, …]`, which is to `Q` what `B` is to `P`. Rows that are zero are not stored."""
+    """`K = [Cᵀ, M₁ Z, …]`, which is to `Q` what `B` is to `P`. Zero rows are not stored."""
 
     blocks: tuple[Array, ...]
     rows: tuple[Any, ...]
@@ -63,7 +63,7 @@ class Problem:
     M: tuple[Matrix, ...]  # The quadratic terms that are present.
     supports: tuple[Any, ...]  # For each, the rows that it touches, or None for most.
     interval: Interval
-    scale: Array
+    scale: Any
 
     @classmethod
     def of(cls, system: LQOSystem, interval: Any) -> "Problem":

@@ -57,7 +57,8 @@ class Quadrature(Solver):
 
     def run(self, problem: Problem) -> Solution:
         rule = self.rule_for(problem)
-        return Solution(*_complete(problem, rule, *_factor(problem, rule), self.rank), self)
+        factors, error = _complete(problem, rule, *_factor(problem, rule), self.rank)
+        return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
         if self.planned:
@@ -68,7 +69,8 @@ class Quadrature(Solver):
         Z, error = _factor(problem, rule)
         rank = self.rank or bucket(numerical_rank(Z, epsilon(problem.dtype) ** 0.5) + 4)
         plan = evolve(self, rule=rule, rank=rank)
-        return Solution(*_complete(problem, rule, Z, error, rank), plan)
+        factors, error = _complete(problem, rule, Z, error, rank)
+        return Solution(factors, error, plan)
 
     def first_rule(self, problem: Problem) -> Rule:
         """One panel for each piece of the interval."""

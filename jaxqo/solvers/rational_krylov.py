@@ -34,8 +34,8 @@ class RationalKrylov(Solver):
     reduced model's behaviour, but not for `V`, `W`, `Z` or `Y` with respect to system matrices.
 
     Args:
-        poles: Points `s` to start from, a complex one standing for its conjugate too. More are added
-            until `tol` is met.
+        poles: Points `s` to start from, a complex one standing for its conjugate too. More are
+            added until `tol` is met.
         tol: The relative error allowed in the Gramians.
         rank: The most vectors in the basis; by default 1536, or what fits in memory. It is
             all that a trace needs.
@@ -87,7 +87,8 @@ class RationalKrylov(Solver):
         )
         fixed = (frozen(problem), lax.stop_gradient(self.poles))
         basis = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
-        return Solution(*_project(problem, *basis), self)
+        factors, error = _project(problem, *basis)
+        return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
         tol = self.tolerance(problem.dtype)

@@ -1,0 +1,47 @@
+# Each target sets up what it needs in $(VENV). DEVICE=gpu runs the tests and benchmarks there.
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+BIN = $(VENV)/bin
+GPU = $(if $(filter gpu,$(DEVICE)),$(VENV)/.cuda)
+WORKERS = $(if $(GPU),0,auto)
+PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist worksteal --device $(DEVICE)
+
+.PHONY: demo test test-all lint docs notebooks bench studies sweep paper
+
+demo: $(VENV)/.core
+	$(BIN)/jaxqo demo
+
+test: $(VENV)/.test $(GPU)
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.test $(GPU)
+	$(PYTEST)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(EXECUTE) notebooks/*.ipynb
+
+bench: $(VENV)/.dev $(GPU)
+	$(BIN)/python -m bench.table --device $(DEVICE) $(ONLY)
+
+studies sweep paper: $(VENV)/.dev $(GPU)
+	$(BIN)/python -m bench.$@ --device $(DEVICE) $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.dev $(VENV)/.cuda: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
