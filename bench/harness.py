@@ -1,6 +1,7 @@
 """Time one contender in a process of its own, so that its memory and threads are its own too."""
 
 import argparse
+import functools
 import importlib.metadata
 import json
 import multiprocessing
@@ -37,6 +38,7 @@ def options(description, choices=()):
     return parsed
 
 
+@functools.cache
 def library():
     """jaxqo in float64 on the chosen device. Peers never import it."""
     import jax

@@ -74,7 +74,8 @@ def beam():
 
 def space():
     system, started = jq.benchmarks.space_structure(), time.perf_counter()
-    bt = jq.reduce(system, 40), time.perf_counter() - started  # Too slow to run twice.
+    bt = jq.reduce(system, 40, solver=jq.BartelsStewart())  # Too slow to run twice.
+    bt = bt, time.perf_counter() - started
     yield from experiment(
         5, system, 40, jq.TimeInterval(0, 2), 35, 50, 3.5, np.linspace(0, 2, 401), bt
     )

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqo.linalg.scaling import Units
 from jaxqo.system import LQOSystem, html_table
 from jaxqo.tracing import has_tracer, precise, pytree
 
@@ -68,7 +69,7 @@ class Gramians:
     """
 
     _factors: Factors
-    _scale: Array
+    _units: Units
     solver: Any
     interval: Any
     info: Info
@@ -86,7 +87,7 @@ class Gramians:
     def _factor(self, name: str) -> Array:
         known = vars(self).get(name)
         if known is None:
-            known = self.solver.exposed(_unscaled_factor(self._factors, self._scale, name))
+            known = self.solver.exposed(_unscaled_factor(self._factors, self._units, name))
             if not has_tracer(known):
                 vars(self)[name] = known
         return known
@@ -97,12 +98,11 @@ class Gramians:
 
 @functools.partial(jax.jit, static_argnums=2)
 @precise
-def _unscaled_factor(factors: Factors, scale: Array, name: str) -> Array:
+def _unscaled_factor(factors: Factors, units: Units, name: str) -> Array:
     def one(factors: Factors, scale: Array) -> Array:
-        return (
-            getattr(factors, name)() * (scale if name == "controllability" else 1 / scale)[:, None]
-        )
+        return getattr(factors, name)() * scale[:, None]
 
+    scale = units.states if name == "controllability" else units.equations
     for _ in range(scale.ndim - 1):  # The result of a vmap.
         one = jax.vmap(one)
     return one(factors, scale)

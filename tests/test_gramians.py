@@ -5,9 +5,11 @@ import functools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxqo as jq
 from jaxqo.errors import ConvergenceWarning
+from jaxqo.linalg.exponential import expm
 from jaxqo.linalg.operator import Operator
 from tests import oracles
 from tests.models import INTERVALS, STRUCTURES, grid, small, structured
@@ -116,6 +118,40 @@ def test_adi_takes_given_or_dominant_shifts(shifts):
     system = structured("sparse")
     result = jq.gramians(system, solver=jq.ADI(shifts))
     assert oracles.gramian_error(result, *oracles.gramians(system, None)) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "kind", ["all", *(pytest.param(k, marks=pytest.mark.slow) for k in ("time", "band"))]
+)
+def test_the_default_takes_a_short_series_for_a_large_dense_model(kind):
+    random, size = np.random.default_rng(0), 640
+    A, B = (
+        random.normal(size=(size, size)) / size**0.5 - 1.5 * np.eye(size),
+        random.normal(size=size),
+    )
+    system = jq.LQOSystem(A, B, B, np.eye(size))
+    result = jq.gramians(system, INTERVALS[kind])
+    assert isinstance(result.solver, jq.Laguerre)
+    assert oracles.gramian_error(result, *oracles.gramians(system, INTERVALS[kind])) < 1e-7
+
+
+@pytest.mark.slow
+def test_the_default_falls_back_when_its_first_choice_stalls():
+    system = jq.benchmarks.space_structure(modes=310, squared=0)
+    result = jq.reduce(system, 4)
+    assert isinstance(result.solver, jq.BartelsStewart)
+    oracles.assert_leading(result.singular_values, oracles.singular_values(system, None))
+
+
+@pytest.mark.parametrize(
+    "A",
+    [[[-1, 3], [-3, -1]], [[-1, 1], [0, -1]], [[-1e-3, 1], [1e-9, -1e6]], [[2, 1], [0, 0]]],
+    ids=str,
+)
+def test_the_exponential_of_a_small_block(A):
+    np.testing.assert_allclose(
+        expm(np.array(A, float)), scipy.linalg.expm(A), rtol=1e-9, atol=1e-20
+    )
 
 
 def test_a_shift_on_a_pole_is_moved():

@@ -63,10 +63,23 @@ def test_tiny_and_huge_matrices(solver, kind):
             oracles.assert_leading(values(system, interval, solver), expected)
 
 
-def test_a_mass_matrix_in_mixed_units_is_not_singular():
-    E = np.diag([1e-15, 1e-12, 1, 1, 1e6, 1e3])
+@pytest.mark.parametrize("solver", ["default", "RationalKrylov"])
+def test_a_mass_matrix_in_mixed_units(solver):
+    E = np.diag([1e-15, 1e-12, 1, 1, 1e6, 1e3]) @ (np.eye(6) + 0.1 * matrices(1)["A"])
     system = small(A=E @ matrices()["A"], B=E @ matrices()["B"], E=E)
-    oracles.assert_leading(values(system), oracles.singular_values(small(), None))
+    result, expected = (jq.reduce(s, 3, solver=make(solver)) for s in (system, small()))
+    oracles.assert_leading(result.singular_values, oracles.singular_values(small(), None), 1e-10)
+    assert_same_response(expected.rom, result.rom)
+
+
+@pytest.mark.slow
+def test_a_symmetric_model_in_mixed_units():
+    plate = jq.benchmarks.heat_plate(20)
+    d = sp.diags_array(10 ** np.random.default_rng(0).uniform(-6, 6, plate.order))
+    A, E = (d @ X.to_scipy() @ d for X in (plate.A, plate.E))
+    scaled = jq.LQOSystem(A, d @ np.asarray(plate.B), np.asarray(plate.C) @ d, [None, E], E=E)
+    for solver in ("default", "ADI", "RationalKrylov"):
+        oracles.assert_leading(values(scaled, None, solver), values(plate))
 
 
 NOT_STABLE = {
@@ -166,6 +179,20 @@ def test_extreme_intervals(solver):
     P = oracles.gramians(system, None)[0]
     for long in (jq.TimeInterval(0, 1e9), jq.FrequencyBand(0, 1e9), jq.FrequencyBand(1e-9, np.inf)):
         assert oracles.relative(P_of(system, long, solver), P) < 1e-7
+
+
+@pytest.mark.parametrize("solver", ["default", "Quadrature"])
+def test_a_late_interval_keeps_its_digits(solver):
+    A, B, *_ = oracles.standard(small())
+    late = scipy.linalg.expm(A * 150) @ B
+    expected = oracles.by_lyapunov(A, late @ late.T, jq.TimeInterval(0, 1))
+    assert oracles.relative(P_of(small(), jq.TimeInterval(150, 151), solver), expected) < 1e-7
+
+
+def test_a_useless_alpha_gets_an_honest_estimate():
+    band = jq.FrequencyBand(0, 1e-7)
+    with pytest.warns(jq.errors.ConvergenceWarning):
+        assert jq.gramians(small(), band, solver=jq.Laguerre(2e-7, 100)).info.error_estimate > 0.3
 
 
 @pytest.mark.parametrize("kind", [jq.TimeInterval, jq.FrequencyBand])

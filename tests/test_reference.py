@@ -62,6 +62,12 @@ def test_space_structure_with_no_options(space, index):
     oracles.assert_leading(result.singular_values, case["singular_values"])
 
 
+@pytest.mark.slow
+def test_space_structure_over_all_time_says_that_it_has_no_low_rank(space):
+    with pytest.warns(ConvergenceWarning, match="no low rank"):
+        assert not jq.gramians(space).info.converged
+
+
 @pytest.mark.parametrize(
     ("interval", "solver", "expected"),
     [

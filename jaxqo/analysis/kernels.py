@@ -106,7 +106,9 @@ def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: boo
     Z = _samples(problem, rule)
     basis = None
     if compact and system.M is not None:
-        _, sizes, rows = np.linalg.svd(np.asarray(Z) / np.asarray(problem.scale)[:, None], False)
+        _, sizes, rows = np.linalg.svd(
+            np.asarray(Z) / np.asarray(problem.units.states)[:, None], False
+        )
         basis = jnp.asarray(rows[: max((sizes > epsilon(Z.dtype) * sizes[0]).sum(), 1)].T)
     return Kernels(rule, problem.interval, basis, *_outputs(Outputs.of(system), Z, basis))
 
@@ -114,7 +116,10 @@ def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: boo
 @jax.jit
 @precise
 def _samples(problem: Problem, rule: Rule) -> Array:
-    return problem.scale[:, None] * rule.samples(problem.operator, problem.B, problem.interval)[0]
+    return (
+        problem.units.states[:, None]
+        * rule.samples(problem.operator, problem.B, problem.interval)[0]
+    )
 
 
 @jax.jit

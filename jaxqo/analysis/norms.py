@@ -44,7 +44,7 @@ def h2_norm(system: LQOSystem, interval: Any = None, *, solver: Solver | None = 
 @jax.jit
 @precise
 def _norm(gramians: Gramians, outputs: Outputs) -> Array:
-    Z = gramians._scale[:, None] * gramians._factors.controllability()
+    Z = gramians._units.states[:, None] * gramians._factors.controllability()
     quadratic = outputs.projected(Z)
     return safe_sqrt(
         ((outputs.C @ Z) ** 2).sum() + (0 if quadratic is None else (quadratic**2).sum())
@@ -136,7 +136,7 @@ def _by_gramian(full: Problem, reduced: Problem, *outputs: Outputs) -> tuple[Arr
     )
     U = jnp.eye(len(A), dtype=A.dtype) if equation.basis is None else equation.basis
     P = U @ interval.dense_gramian(equation, False)(U.T @ B @ (B.T @ U), False) @ U.T
-    scale = jnp.concatenate([full.scale, reduced.scale])
+    scale = jnp.concatenate([full.units.states, reduced.units.states])
 
     C = jnp.hstack([outputs[0].C, -outputs[1].C]) * scale
     square, gross = ((C @ P) * C).sum(), frobenius(C) ** 2 * frobenius(P)

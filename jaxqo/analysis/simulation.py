@@ -55,7 +55,7 @@ def simulate(system: LQOSystem, u: Any, times: Any, *, substeps: int | None = No
     signal = _Signal(u, times, system)
     traced = is_traced(system, times, signal.at_times)
     problem = Problem.of(system, None)
-    outputs = _rescaled(Outputs.of(system), problem.scale)
+    outputs = _rescaled(Outputs.of(system), problem.units.states)
 
     def run(substeps: int) -> Array:
         return _march(problem.operator, problem.B, outputs, times, *signal.sampled(substeps), even)

@@ -62,11 +62,11 @@ def _pair_exponential(A: Array) -> Array:
 def _doubled(state: _State) -> _State:
     X, offset, integral, remaining = state
     transition = X + offset * identity_like(X)
-    size = norm_bound(lax.stop_gradient(transition))
+    size = abs(lax.stop_gradient(transition)).sum(-1, keepdims=True).max(-2, keepdims=True)
     X, offset = jnp.where(size < 0.5, transition, X), jnp.where(size < 0.5, 0, offset)
     if integral is not None:
         integral = integral + transition @ integral @ transition.T
-    settled = size <= (0 if integral is None else epsilon(X.dtype))
+    settled = size.max() <= (0 if integral is None else epsilon(X.dtype))
     remaining = jnp.where(settled, 0, remaining - 1)
     return _State(matmul(X, X) + 2 * offset * X, offset, integral, remaining)
 
@@ -91,7 +91,7 @@ def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: 
     X, integral = lax.scan(horner, (S, W), jnp.arange(terms, 1, -1, dtype=A.dtype))[0]
     doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
     integral = None if integral is None else step * integral
-    state = _State(X, jnp.ones((), A.dtype), integral, doublings)
+    state = _State(X, jnp.ones_like(A[..., :1, :1]), integral, doublings)
     X, offset, integral, remaining = repeat(state)
     unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
     if integral is not None:

@@ -90,10 +90,10 @@ class Operator:
             return shift * jnp.asarray(E, self.A.values.dtype) - step * self.A.values
         return shift * (identity_like(self.A) if self.E is None else self.E) - step * self.A
 
-    def similar(self, scale: Array) -> "Operator":
-        """The pencil in the states `x / scale`."""
-        E = None if self.E is None else rescaled(self.E, 1 / scale, scale)
-        return evolve(self, A=rescaled(self.A, 1 / scale, scale), E=E)
+    def rescaled(self, left: Array, right: Array) -> "Operator":
+        """The pencil `diag(left) (A, E) diag(right)`. Without `E`, `left` must be `1 / right`."""
+        E = None if self.E is None else rescaled(self.E, left, right)
+        return evolve(self, A=rescaled(self.A, left, right), E=E)
 
     def densified(self) -> "Operator":
         """The same pencil with dense matrices."""

@@ -1,14 +1,48 @@
 """Find units for the states in which rounding errors and norms mean something."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.small import nonzero
-from jaxqo.linalg.sparse import Matrix, Triplets, rescaled
-from jaxqo.tracing import evolve
+from jaxqo.linalg.sparse import Matrix, Triplets
+from jaxqo.tracing import evolve, pytree
 
 _MOST_SWEEPS = 300
+_WIDEST_SPREAD = 14  # In bits, between the rows of an E that is left alone.
+
+
+@pytree
+class Units:
+    """The change to the pencil `diag(equations) (A, E) diag(states)`, in powers of two."""
+
+    equations: Any
+    states: Any
+
+
+def equation_scale(operator: Operator, states: Array) -> Array:
+    """`1 / states`, unless that leaves the rows of `E` of very different sizes."""
+    if operator.E is None:
+        return 1 / states
+    sizes = lax.stop_gradient(jax.tree.map(abs, operator.E) @ states) / states
+    return _powers_of_two(-jnp.log2(nonzero(sizes)), _WIDEST_SPREAD) / states
+
+
+def symmetric_scale(operator: Operator) -> Array:
+    """For both sides of a symmetric pencil, which stays symmetric: all 1, unless `E` is uneven."""
+    sizes = abs((operator.A if operator.E is None else operator.E).diagonal())
+    return _powers_of_two(
+        -jnp.log2(nonzero(sizes)) / 2 * (operator.E is not None), _WIDEST_SPREAD / 2
+    )
+
+
+def _powers_of_two(exponent: Array, least_spread: float) -> Array:
+    worthwhile = exponent.max() - exponent.min() > least_spread
+    rounded = jnp.where(worthwhile, jnp.round(exponent - exponent.mean()), 0)
+    return jnp.ldexp(jnp.ones_like(exponent), rounded.astype(jnp.int32))
 
 
 def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
@@ -20,8 +54,7 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
     operator, inflow, outflow = lax.stop_gradient((operator, inflow, outflow))
     if operator.E is not None:  # Each equation has a unit of its own, which must not count.
         units = 1 / nonzero(abs(operator.E.diagonal()))
-        A, E = (rescaled(X, units, jnp.ones_like(units)) for X in (operator.A, operator.E))
-        operator, inflow = evolve(operator, A=A, E=E), inflow * units
+        operator, inflow = operator.rescaled(units, jnp.ones_like(units)), inflow * units
     coupling, own = _magnitudes(operator)
 
     def links(scale: Array) -> tuple[Array, Array]:
@@ -49,9 +82,7 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
         sweep,
         (zeros, first, jnp.int32(0)),
     )[0]
-    worthwhile = exponent.max() - exponent.min() > 4
-    rounded = jnp.where(worthwhile, jnp.round(exponent - exponent.mean()), 0)
-    return jnp.ldexp(zeros + 1, rounded.astype(jnp.int32))
+    return _powers_of_two(exponent, 4)
 
 
 def _magnitudes(operator: Operator) -> tuple[Matrix, Array]:

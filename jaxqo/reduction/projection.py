@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.scaling import Units
 from jaxqo.linalg.sign import is_stable
 from jaxqo.linalg.small import epsilon, frobenius, nonzero
 from jaxqo.linalg.subspace import balancing_pair, resolved, tied
@@ -19,7 +20,7 @@ from jaxqo.tracing import assign, precise
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @precise
 def balancing_bases(
-    factors: Factors, scale: Array, order: int, cutoff: float
+    factors: Factors, units: Units, order: int, cutoff: float
 ) -> tuple[Array, Array, Array, Array, Array]:
     """`W`, `V`, the singular values, the order in use, and whether the cut is a tie."""
     H = factors.cross()
@@ -34,7 +35,8 @@ def balancing_bases(
     fixed = lax.stop_gradient(jnp.append(values, jnp.zeros(1, values.dtype)))
     used = resolved(fixed, cutoff)[:order].sum()
     tie = (used > 0) & tied(fixed[used - 1], fixed[used])
-    return W * signs / scale[:, None], V * signs * scale[:, None], values, used, tie
+    W, V = W * signs * units.equations[:, None], V * signs * units.states[:, None]
+    return W, V, values, used, tie
 
 
 @jax.jit

@@ -72,7 +72,7 @@ def truncate(
     """
     require_system("system", system)
     order, tol = _checked_size(order, tol)
-    if not isinstance(gramians, Gramians) or gramians._scale.shape != (system.order,):
+    if not isinstance(gramians, Gramians) or gramians._units.states.shape != (system.order,):
         raise OptionError("gramians must be the result of jaxqo.gramians for this same system.")
     traced = is_traced(system, gramians)
     if traced and order is None:
@@ -80,7 +80,7 @@ def truncate(
     try:
         width = order if traced else min(order or _order_for(gramians, tol), system.order)
         W, V, values, used, tie = balancing_bases(
-            gramians._factors, gramians._scale, width, tol or 0.0
+            gramians._factors, gramians._units, width, tol or 0.0
         )
         if not traced and used < width:
             W, V = (jnp.asarray(np.asarray(X)[:, : max(int(used), 1)]) for X in (W, V))

@@ -50,7 +50,7 @@ def candidates(problem: Problem) -> list[Solver]:
             *(fallback or [RationalKrylov()]),
         ]
     if isinstance(problem.interval, Unlimited) and isinstance(layout, BlockLayout):
-        return [RationalKrylov(), *fallback]
+        return [RationalKrylov(rank=512), *fallback]  # Many light modes have no low rank at all.
     second = ADI(max_steps=120) if isinstance(problem.interval, Unlimited) else Quadrature()
     return [RationalKrylov(), *(fallback or [second])]
 

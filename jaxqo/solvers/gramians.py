@@ -68,7 +68,7 @@ def compute_gramians(
     factors, error, solver = _run(problem, solver) if traced else solve_checked(problem, solver)
     error = jax.lax.stop_gradient(error) if traced else float(error)
     info = Info(error <= solver.tolerance(problem.dtype), error)
-    return Gramians(factors, problem.scale, solver, interval, info)
+    return Gramians(factors, problem.units, solver, interval, info)
 
 
 def require_solver(solver: Any) -> None:

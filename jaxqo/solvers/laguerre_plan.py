@@ -44,6 +44,8 @@ def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     gramians = factors @ factors.mT
     norms = jax.vmap(frobenius)(gramians)
     distances = jax.vmap(frobenius)(gramians[0] - gramians)
+    # A series that does not converge at all can give the same wrong Gramian at every length.
+    distances += jax.vmap(frobenius)(factors[0] - factors) ** 2
     # Damping makes Z a sum of terms far larger than itself.
     term_sizes = jnp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
     rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / jnp.sqrt(nonzero(norms[0]))

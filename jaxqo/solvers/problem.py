@@ -1,5 +1,6 @@
 """A system and an interval as solvers see them: an operator, in well-scaled states."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,11 +11,11 @@ from jax import Array
 from jaxqo.intervals import Interval, working_interval
 from jaxqo.linalg.layouts import BandLayout, SparseLayout
 from jaxqo.linalg.operator import Operator, sparse_if_thin
-from jaxqo.linalg.scaling import state_scale
+from jaxqo.linalg.scaling import Units, equation_scale, state_scale, symmetric_scale
 from jaxqo.linalg.small import nonzero, probes
 from jaxqo.linalg.sparse import Matrix, SparseMatrix, computable, rescaled
 from jaxqo.system import LQOSystem, quadratic_terms
-from jaxqo.tracing import is_traced, precise, pytree
+from jaxqo.tracing import evolve, is_traced, precise, pytree
 
 
 @pytree
@@ -55,7 +56,7 @@ class Drive:
 
 @pytree
 class Problem:
-    """The Gramian equations in the states `x / scale`."""
+    """The Gramian equations in the states `x / units.states`."""
 
     operator: Operator
     B: Array
@@ -63,7 +64,7 @@ class Problem:
     M: tuple[Matrix, ...]  # The quadratic terms that are present.
     supports: tuple[Any, ...]  # For each, the rows that it touches, or None for most.
     interval: Interval
-    scale: Any
+    units: Units
 
     @classmethod
     def of(cls, system: LQOSystem, interval: Any) -> "Problem":
@@ -79,15 +80,16 @@ class Problem:
             tuple(map(computable, terms)),
             tuple(map(_support, terms)),
             working_interval(interval, system.dtype),
-            np.ones(system.order, system.dtype),
+            Units(*np.ones((2, system.order), system.dtype)),
         )
-        # Scaling cannot improve a coupled symmetric pencil, and would hide its symmetry.
-        if isinstance(operator.layout, BandLayout | SparseLayout) and operator.is_symmetric():
+        # Balancing cannot improve a coupled symmetric pencil, and would hide its symmetry.
+        symmetric = (
+            isinstance(operator.layout, BandLayout | SparseLayout) and operator.is_symmetric()
+        )
+        units = _units(problem, symmetric)
+        if known and all(np.all(np.asarray(scale) == 1) for scale in jax.tree.leaves(units)):
             return problem
-        scale = _scale(problem)
-        if known and np.all(np.asarray(scale) == 1):
-            return problem
-        return _rescaled(problem, scale)
+        return _rescaled(problem, units)
 
     @property
     def size(self) -> int:
@@ -113,22 +115,24 @@ def _support(M: Any) -> np.ndarray | None:
     return rows if 2 * len(rows) < M.shape[0] else None
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=1)
 @precise
-def _scale(problem: Problem) -> Array:
+def _units(problem: Problem, symmetric: bool) -> Units:
+    if symmetric:
+        return Units(scale := symmetric_scale(problem.operator), scale)
     outflows = [abs(problem.C).sum(0), *(jnp.sqrt(abs(M.diagonal())) for M in problem.M)]
     outflow = jnp.stack([flow / nonzero(flow.max()) for flow in outflows]).sum(0)
-    return state_scale(problem.operator, abs(problem.B).sum(1), outflow)
+    states = state_scale(problem.operator, abs(problem.B).sum(1), outflow)
+    return Units(equation_scale(problem.operator, states), states)
 
 
 @jax.jit
-def _rescaled(problem: Problem, scale: Array) -> Problem:
-    return Problem(
-        problem.operator.similar(scale),
-        problem.B / scale[:, None],
-        problem.C * scale,
-        tuple(rescaled(M, scale, scale) for M in problem.M),
-        problem.supports,
-        problem.interval,
-        scale,
+def _rescaled(problem: Problem, units: Units) -> Problem:
+    return evolve(
+        problem,
+        operator=problem.operator.rescaled(units.equations, units.states),
+        B=problem.B * units.equations[:, None],
+        C=problem.C * units.states,
+        M=tuple(rescaled(M, units.states, units.states) for M in problem.M),
+        units=units,
     )

@@ -11,7 +11,7 @@ from jaxqo.checks import count, memory_limit
 from jaxqo.errors import OptionError, UnstableSystemError, warn
 from jaxqo.linalg.layouts import DenseLayout
 from jaxqo.linalg.operator import Operator
-from jaxqo.linalg.small import nonzero, norm_bound
+from jaxqo.linalg.small import epsilon, nonzero, norm_bound
 from jaxqo.solvers.base import InBasis, Solution, Solver, checked_tolerance
 from jaxqo.solvers.dense import dense_factors, without_zero_columns
 from jaxqo.solvers.krylov_basis import KrylovBasis, Projection
@@ -132,8 +132,10 @@ def _project(
     A = projected(operator.apply) + correction
     E = None if operator.E is None else projected(operator.mass)
     A = A - spare * nonzero(norm_bound(lax.stop_gradient(A)))
+    rounding: Any = 0.0
     if E is not None:
         E = E + spare * nonzero(norm_bound(lax.stop_gradient(E)))
+        rounding = epsilon(E.dtype) * jnp.linalg.cond(lax.stop_gradient(E), 1)
     M = tuple(projected(M.__matmul__) for M in problem.M)
     small = evolve(
         problem, operator=Operator(A, E, DenseLayout()), B=V.T @ problem.B, C=problem.C @ V
@@ -144,7 +146,9 @@ def _project(
     fixed = lax.stop_gradient(inner)
     traces = jnp.stack([(X * X).sum() for X in (fixed.controllability(), fixed.observability())])
     magnification = jnp.sqrt(jnp.where(traces > 0, energies / (8 * traces), 0)).max()
-    return InBasis(inner, V, V), error + _SAFETY * basis_error * jnp.maximum(magnification, 1)
+    return InBasis(inner, V, V), error + rounding + _SAFETY * basis_error * jnp.maximum(
+        magnification, 1
+    )
 
 
 @jax.custom_jvp
