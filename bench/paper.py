@@ -57,6 +57,18 @@ def experiment(number, system, order, interval, alpha, terms, frequency, times, 
         }
 
 
+def readme():
+    """Not from the paper: the README's example."""
+    system, interval = jq.benchmarks.space_structure(100, squared=20), jq.TimeInterval(0, 0.5)
+    roms = {
+        "BT, 20 states": jq.reduce(system, 20),
+        "TLBT, 20 states": jq.reduce(system, 20, interval),
+    }
+    ax = plt.subplots(figsize=(6.4, 2.6), layout="constrained")[1]
+    times = np.linspace(0, 0.6, 301)
+    figure("readme", lambda: jq.plot.output_error(system, roms, jnp.cos, times, interval, ax=ax))
+
+
 def beam():
     system, interval, band = (
         jq.benchmarks.clamped_beam(),
@@ -88,5 +100,6 @@ if __name__ == "__main__":
     models = {"beam": beam, "space": space}
     chosen, jq = options(__doc__, models).only, library()
     RESULTS.mkdir(parents=True, exist_ok=True)
+    readme()
     for model in chosen:
         publish(f"paper-{model}", list(models[model]()))

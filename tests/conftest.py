@@ -5,11 +5,11 @@ from pathlib import Path
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Compiling is most of the run, and these make it three times quicker. Setting XLA_FLAGS, even to
-# nothing, tests the compiler's own defaults.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    QUICK = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", QUICK + " --xla_backend_optimization_level=0")
+# Compiling is most of the run, and these make it up to three times quicker. XLA aborts on a flag
+# that it does not know. Setting XLA_FLAGS, even to nothing, tests the compiler's own defaults.
+QUICK = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
+FLAGS = {"0.10": QUICK + " --xla_cpu_use_fusion_emitters=false", "0.12": QUICK}
+os.environ.setdefault("XLA_FLAGS", FLAGS.get(importlib.metadata.version("jaxlib")[:4], ""))
 
 import jax
 import pytest

@@ -99,6 +99,9 @@ def test_reduce_on_the_beam(beam, solver, kind):
     interval = {"time": jq.TimeInterval(0.1, 1), "band": jq.FrequencyBand(1, 2)}.get(kind)
     # A short plan has a derivative too, and the beam's full ones take minutes for each value.
     short = {"ADI": jq.ADI(max_steps=8), "Quadrature": jq.Quadrature(nodes=6, max_panels=4)}
+    short["RationalKrylov"] = jq.RationalKrylov(
+        tol=1e-9
+    )  # It adapts, so differences see its error.
     solver = short.get(solver) or make(
         solver, kind, {"time": 40, "band": 1.4, "all": 0.5}[kind], 20
     )

@@ -189,10 +189,14 @@ def test_a_late_interval_keeps_its_digits(solver):
     assert oracles.relative(P_of(small(), jq.TimeInterval(150, 151), solver), expected) < 1e-7
 
 
-def test_a_useless_alpha_gets_an_honest_estimate():
-    band = jq.FrequencyBand(0, 1e-7)
+@pytest.mark.parametrize(
+    ("interval", "alpha"), [(jq.FrequencyBand(0, 1e-7), 2e-7), (jq.TimeInterval(1, 2), 650)]
+)
+def test_a_useless_alpha_gets_an_honest_estimate(interval, alpha):
     with pytest.warns(jq.errors.ConvergenceWarning):
-        assert jq.gramians(small(), band, solver=jq.Laguerre(2e-7, 100)).info.error_estimate > 0.3
+        assert (
+            jq.gramians(small(), interval, solver=jq.Laguerre(alpha, 48)).info.error_estimate > 0.3
+        )
 
 
 @pytest.mark.parametrize("kind", [jq.TimeInterval, jq.FrequencyBand])

@@ -30,7 +30,9 @@ LAYERS = [
     {"io", "benchmarks", "plot", "comparison", "report"},
     {"cli", "__init__"},
 ]
-lenient = pytest.mark.filterwarnings("ignore::jaxqo.errors.StabilityWarning")
+lenient = pytest.mark.filterwarnings(
+    "ignore::jaxqo.errors.StabilityWarning", "ignore:Laguerre did not"
+)
 
 
 def test_imports_point_down():

@@ -134,6 +134,9 @@ def difference_factor(plus: Array, minus: Array, absolute: bool = False) -> tupl
     Z, dual = vectors * roots, vectors * (roots > 0) / nonzero(roots)
     change = times(plus, minus, dual)
     change = change - lax.stop_gradient(change)  # Zero, with the derivative dX Z⁺ᵀ.
+    # Towards a negative eigenvector, the positive part follows X only in part.
+    negative = jnp.maximum(-values, 0)[:, None]
+    change -= vectors @ (negative / nonzero(negative + roots**2) * (vectors.T @ change))
     return Z + change - Z @ (dual.T @ change) / 2, jnp.maximum(-values[-1], 0) / nonzero(values[0])
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqo.linalg.schur import real_schur, triangular_lyapunov
 from jaxqo.linalg.sign import sign_lyapunov
-from jaxqo.linalg.small import epsilon, identity_like
+from jaxqo.linalg.small import epsilon, identity_like, nonzero
 from jaxqo.tracing import last_derivative, precise, pytree, static
 
 Method = Literal["schur", "sign", "platform"]
@@ -57,13 +57,17 @@ class Lyapunov:
         equation = precise(lambda X: -2 * _symmetric(A @ X) if symmetric else -A @ X - X @ A.T)
         return lax.custom_linear_solve(equation, W, solver(transpose), solver(not transpose))
 
-    def slowest_decay(self) -> Array:
-        """The least decay rate of a mode, or a bound on it. Not positive unless `A` is stable."""
+    def slowest_decay(self, P: Array) -> Array:
+        """The least decay rate of a mode. Not positive unless `A` is stable.
+
+        Without a Schur form, it is estimated by a step of inverse iteration from a Gramian.
+        """
 
         def by_sign(A: Array) -> Array:
-            return 0.5 / sign_lyapunov(A, identity_like(A))[0].diagonal().max()
+            start = P / nonzero(P.trace()) + epsilon(A.dtype) * identity_like(A)
+            return 0.5 * start.trace() / sign_lyapunov(A, start)[0].trace()
 
-        A = lax.stop_gradient(self.A)
+        A, P = lax.stop_gradient((self.A, P))
         return _by_method(self.method, lambda T: -T.diagonal().max(), by_sign, A)
 
 

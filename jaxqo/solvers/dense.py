@@ -120,7 +120,7 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
 
     rounding = epsilon(A.dtype) * norm_bound(lax.stop_gradient(A))
     if interval.needs_stability and checked:
-        decay = equation.slowest_decay()
+        decay = equation.slowest_decay(P)
         error = jnp.where(decay > 2 * rounding, rounding / decay, jnp.nan)
         P = P + 0 * error
     else:

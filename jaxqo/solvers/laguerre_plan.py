@@ -49,8 +49,9 @@ def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     # Damping makes Z a sum of terms far larger than itself.
     term_sizes = jnp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
     rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / jnp.sqrt(nonzero(norms[0]))
-    errors = (distances[2:] + 4 * distances[1]) / nonzero(jnp.minimum(norms[0], norms[2:]))
-    vanished = (norms[0] == 0) & (abs(F).max() > 0)  # The functions died before the interval began.
+    least = jnp.minimum(norms[0], norms[2:])
+    errors = (distances[2:] + 4 * distances[1]) / nonzero(least)
+    vanished = (least == 0) & (abs(F).max() > 0)  # The functions died before the interval began.
     return jnp.where(vanished, 1, errors + rounding)
 
 
