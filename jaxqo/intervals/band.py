@@ -53,6 +53,9 @@ class FrequencyBand(Interval):
     def kind(self) -> str:
         return f"band of {np.size(self.low)} piece(s)"
 
+    def harmless_growth(self) -> float:
+        return -np.inf if self.error_needs_stability else np.inf
+
     def rates(self) -> list[float]:
         return [float(end) for end in np.append(*self.ends) if 0 < end < np.inf]
 

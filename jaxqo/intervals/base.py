@@ -87,6 +87,10 @@ class Interval(abc.ABC):
         greatest length of axis that one point can stand for."""
 
     @abc.abstractmethod
+    def harmless_growth(self) -> float:
+        """The real part up to which a spurious pole cannot spoil the integrals."""
+
+    @abc.abstractmethod
     def rates(self) -> list[float]:
         """The scales, in 1/s, that the known ends set."""
 

@@ -54,6 +54,9 @@ class TimeInterval(Interval):
     def kind(self) -> str:
         return f"time interval of {np.size(self.start)} piece(s)" + " without end" * self.endless
 
+    def harmless_growth(self) -> float:
+        return -np.inf if self.endless else 0.5 / float(np.max(self.stop))
+
     def rates(self) -> list[float]:
         return [1 / float(end) for end in np.append(*self.ends) if 0 < end < np.inf]
 

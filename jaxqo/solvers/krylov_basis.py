@@ -303,6 +303,8 @@ class KrylovBasis:
                 if self.interval.needs_stability:
                     raise not_stable(complex(pole))
                 continue
+            if pole.real < self.interval.harmless_growth():
+                continue
             overlap = y @ E @ x
             correction -= (2 * pole.real * np.outer(E @ x, y @ E) / overlap).real
             points, span = self.interval.trial_poles(np.array([pole]))
