@@ -178,8 +178,19 @@ def _finished(ax: Axes, interval: Any = None, kind: type[Interval] = TimeInterva
             label = None if piece else "interval"
             ax.axvspan(*np.clip(ends, left, right), color="gold", alpha=0.2, lw=0, label=label)
         ax.set_xlim(left, right)
+    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
+        _plain_ticks(ax)
     ax.legend(fontsize="small")
     return ax
+
+
+def _plain_ticks(ax: Axes) -> None:
+    """On a short logarithmic axis, matplotlib's labels in powers of ten run into each other."""
+    ticker, (left, right) = optional_import("matplotlib.ticker", "plot"), ax.get_xlim()
+    wide = right > 5 * left
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.AutoLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _frame(ax: Axes, y: np.ndarray) -> None:

@@ -10,4 +10,4 @@ def progress_bar(label: str, total: int | None = None, show: bool | None = None)
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     hidden = not (watched if show is None else show)
-    return tqdm(desc=label, total=total, disable=hidden, leave=False, delay=0 if show else 2)
+    return tqdm(desc=label, total=total, disable=hidden, leave=False, delay=0 if show else 4)

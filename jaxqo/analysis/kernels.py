@@ -104,13 +104,22 @@ def reference_kernels(system: LQOSystem, interval: Any, *models: LQOSystem) -> K
 def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: bool) -> Kernels:
     """Sample a system's kernels. `compact` saves memory, but holds only for a constant system."""
     Z = _samples(problem, rule)
-    basis = None
-    if compact and system.M is not None:
-        _, sizes, rows = np.linalg.svd(
-            np.asarray(Z) / np.asarray(problem.units.states)[:, None], False
-        )
-        basis = jnp.asarray(rows[: max((sizes > epsilon(Z.dtype) * sizes[0]).sum(), 1)].T)
+    compact = compact and system.M is not None
+    basis = _row_basis(np.asarray(Z), np.asarray(problem.units.states)) if compact else None
     return Kernels(rule, problem.interval, basis, *_outputs(Outputs.of(system), Z, basis))
+
+
+def _row_basis(Z: np.ndarray, units: np.ndarray) -> Array:
+    """Orthonormal columns that span the rows of `Z`, from ever more random mixtures of them."""
+    random, count = np.random.default_rng(0), 256
+    while True:
+        whole = count >= min(Z.shape)
+        mixed = Z / units[:, None] if whole else (random.normal(size=(count, len(Z))) / units) @ Z
+        columns, sizes, _ = np.linalg.svd(np.nan_to_num(mixed.T), full_matrices=False)
+        rank = max((sizes > 8 * epsilon(Z.dtype) * sizes[0]).sum(), 1)
+        if whole or rank < count - 32:
+            return jnp.asarray(columns[:, :rank], Z.dtype)
+        count *= 2
 
 
 @jax.jit
