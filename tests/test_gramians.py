@@ -1,6 +1,9 @@
 """Every solver, interval kind and matrix structure, against the defining integrals and SciPy."""
 
 import functools
+import queue
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ import scipy.linalg
 import jaxqo as jq
 from jaxqo.errors import ConvergenceWarning
 from jaxqo.linalg.exponential import expm
+from jaxqo.linalg.keeper import Kept
 from jaxqo.linalg.operator import Operator
 from tests import oracles
 from tests.models import INTERVALS, STRUCTURES, grid, small, structured
@@ -173,3 +177,22 @@ def test_solve_lyapunov_satisfies_its_equation(solver, size):
     W = W + W.T if solver in LOW_RANK else W
     X = np.asarray(jq.solve_lyapunov(A, W, E=E, solver=getattr(jq, solver)()))
     assert oracles.relative(A @ X @ E.T + E @ X @ A.T, -W) < (1e-6 if solver in LOW_RANK else 1e-12)
+
+
+def test_sparse_factors_are_freed_on_the_thread_that_made_them():
+    # SciPy leaks them otherwise.
+    threads = queue.SimpleQueue()
+
+    class Factors:
+        def __init__(self):
+            threads.put(threading.get_ident())
+
+        def __del__(self):
+            threads.put(threading.get_ident())
+
+    with ThreadPoolExecutor(1) as callback:
+        kept = callback.submit(Kept, Factors).result()
+    maker = threads.get_nowait()
+    assert threads.empty()
+    del kept
+    assert threads.get(timeout=60) == maker != threading.get_ident()

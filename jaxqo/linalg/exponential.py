@@ -71,6 +71,31 @@ def _doubled(state: _State) -> _State:
     return _State(matmul(X, X) + 2 * offset * X, offset, integral, remaining)
 
 
+def _short_expm1(S: Array) -> Array:
+    """`e^S − I` to degree 12, in five products (Paterson and Stockmeyer)."""
+    square = matmul(S, S)
+    powers = (S, square, matmul(S, square))
+
+    def terms(done: int) -> Any:
+        return sum(X / math.factorial(done + k) for k, X in enumerate(powers, 1))
+
+    total = terms(9)
+    for done in (6, 3, 0):
+        total = terms(done) + matmul(powers[2], total)
+    return total
+
+
+def _short_integral(S: Array, W: Array) -> Array:
+    """`∫₀¹ e^{Ss} W e^{Sᵀs} ds`, by Horner's rule."""
+
+    def horner(integral: Array, k: Array) -> tuple[Array, None]:
+        half = S @ integral
+        return W + (half + half.T) / k, None
+
+    terms = 13 if S.dtype == jnp.float64 else 8
+    return lax.scan(horner, W, jnp.arange(terms, 1, -1, dtype=S.dtype))[0]
+
+
 def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: Array) -> Any:
     norm = nonzero(norm_bound(lax.stop_gradient(A)))
     endless = jnp.isinf(length)
@@ -79,19 +104,9 @@ def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: 
     step = jnp.where(
         endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings)
     )
-    S, terms = step * A, 13 if A.dtype == jnp.float64 else 8
-
-    def horner(pair: Any, k: Array) -> tuple[Any, None]:
-        X, integral = pair
-        if W is not None:
-            half = S @ integral / k
-            integral = W + half + half.T
-        return (S + matmul(S, X) / k, integral), None
-
-    X, integral = lax.scan(horner, (S, W), jnp.arange(terms, 1, -1, dtype=A.dtype))[0]
     doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
-    integral = None if integral is None else step * integral
-    state = _State(X, jnp.ones_like(A[..., :1, :1]), integral, doublings)
+    integral = None if W is None else step * _short_integral(step * A, W)
+    state = _State(_short_expm1(step * A), jnp.ones_like(A[..., :1, :1]), integral, doublings)
     X, offset, integral, remaining = repeat(state)
     unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
     if integral is not None:

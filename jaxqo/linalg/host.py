@@ -13,6 +13,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from threadpoolctl import ThreadpoolController
 
+from jaxqo.linalg.keeper import Kept
+
 _THREADED_ENTRIES = 200_000  # Below this, starting threads costs more than a solve.
 
 
@@ -28,6 +30,14 @@ def serial_blas(wanted: bool) -> contextlib.AbstractContextManager[Any]:
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def shareable_zeros(shape: tuple[int, int], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that take no memory until written, aligned so that JAX can use them with no copy."""
+    count = shape[0] * shape[1]
+    spare = np.zeros(count + 16, dtype)
+    first = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[first : first + count].reshape(shape)
 
 
 def is_symmetric(matrix: Any) -> bool:
@@ -46,7 +56,7 @@ class HostLU:
         self.factors: Any = None
         self.entries = 0
         try:
-            self.factors = _superlu(matrix) if self.sparse else _lapack(matrix)
+            self.factors = Kept(lambda: _superlu(matrix)) if self.sparse else _lapack(matrix)
         except (RuntimeError, scipy.linalg.LinAlgWarning):
             return
         self.entries = self.factors.nnz if self.sparse else matrix.size

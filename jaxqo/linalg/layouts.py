@@ -155,7 +155,7 @@ class SparseLayout:
         pattern = self.pattern
 
         def on_host(values: Any, X: Any) -> np.ndarray:
-            return _cached_lu(pattern, np.asarray(values)).solve(np.asarray(X), transpose)
+            return cached_lu(pattern, np.asarray(values)).solve(np.asarray(X), transpose)
 
         result = jax.ShapeDtypeStruct(X.shape, X.dtype)
         return jax.pure_callback(on_host, result, factors, X, vmap_method="sequential")
@@ -165,17 +165,18 @@ _cache: OrderedDict[Any, HostLU] = OrderedDict()
 _cache_lock = threading.Lock()
 
 
-def _cached_lu(pattern: Pattern, values: np.ndarray) -> HostLU:
+def cached_lu(pattern: Pattern, values: np.ndarray) -> HostLU:
+    """The factors of the matrix with these entries, made only if they are not at hand."""
     key = (pattern, hashlib.sha1(values.tobytes(), usedforsecurity=False).digest())
+    found = _cache.get(key) or HostLU(pattern.to_scipy(values))
     with _cache_lock:
-        if key not in _cache:
-            _cache[key] = HostLU(pattern.to_scipy(values))
+        _cache[key] = found
         _cache.move_to_end(key)
         while len(_cache) > 1 and (
             len(_cache) > 1024 or sum(lu.entries for lu in _cache.values()) > _CACHED_ENTRIES
         ):
             _cache.popitem(last=False)
-        return _cache[key]
+    return found
 
 
 def release_factorisations() -> None:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxqo.linalg.small import identity_like, nonzero
 
-_TILE = 40
+_TILE = 32
 
 
 def real_schur(A: Array) -> tuple[Array, Array]:
@@ -55,26 +55,24 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
     diagonal = T.reshape(count, _TILE, count, _TILE)[np.arange(count), :, np.arange(count)]
     triangles, rotations = jax.vmap(_triangularise)(diagonal)
 
-    transposed = T.mT
+    def solve_block_column(k: Array, X: Array) -> Array:
+        j = count - 1 - k
+        beside = (parity * W[j].T + X @ T[j].T).reshape(count, _TILE, _TILE)
 
-    def solve_row(k: Array, X: Array) -> Array:
-        i = count - 1 - k
-        below = (W[i] + T[i] @ X).reshape(_TILE, count, _TILE)
-
-        def solve_tile(k: Array, row: Array) -> Array:
-            j = count - 1 - k
-            beside = row @ transposed[j]
-            known = below[:, j] + beside + (i == j) * parity * beside.T
+        def solve_tile(k: Array, column: Array) -> Array:
+            i = count - 1 - k
+            below = T[i] @ column
+            known = beside[i] + below + (i == j) * parity * below.T
             left, right = ((triangles[index], rotations[index]) for index in (i, j))
             tile = _tile_sylvester(left, right, -known)
             tile = jnp.where(i == j, (tile + parity * tile.T) / 2, tile)
-            return lax.dynamic_update_slice_in_dim(row, tile, j * _TILE, 1)
+            return lax.dynamic_update_slice_in_dim(column, tile, i * _TILE, 0)
 
-        row = lax.fori_loop(0, k + 1, solve_tile, jnp.zeros_like(W[0]))
-        X = lax.dynamic_update_slice_in_dim(X, parity * row.T, i * _TILE, 1)
-        return lax.dynamic_update_slice_in_dim(X, row, i * _TILE, 0)
+        column = lax.fori_loop(0, k + 1, solve_tile, jnp.zeros_like(W[0].T))
+        X = lax.dynamic_update_slice_in_dim(X, parity * column.T, j * _TILE, 0)
+        return lax.dynamic_update_slice_in_dim(X, column, j * _TILE, 1)
 
-    X = lax.fori_loop(0, count, solve_row, jnp.zeros((count * _TILE,) * 2, W.dtype))
+    X = lax.fori_loop(0, count, solve_block_column, jnp.zeros((count * _TILE,) * 2, W.dtype))
     position = jnp.argsort(states)[:size]
     return X[position][:, position]
 
@@ -99,8 +97,9 @@ def _tile_sylvester(left: tuple[Array, Array], right: tuple[Array, Array], C: Ar
 
     def solve_column(k: Array, solved: Array) -> Array:
         k = len(R) - 1 - k
-        known = columns[k] - (R[k][:, None] * solved).sum(0)
-        return solved.at[k].set(jsl.solve_triangular(L + R[k, k] * identity_like(L), known))
+        # Transposed twice, the matrix reaches LAPACK in the order in which it is stored.
+        shifted, known = (L + R[k, k] * identity_like(L)).T, columns[k] - R[k] @ solved
+        return solved.at[k].set(jsl.solve_triangular(shifted, known, trans=1, lower=True))
 
     X = lax.fori_loop(0, len(R), solve_column, jnp.zeros_like(columns)).T
     return (left_rotation @ X @ right_rotation.conj().T).real

@@ -12,7 +12,8 @@ from jaxqo.checks import count
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval, Unlimited
 from jaxqo.linalg.factors import compress, difference_factor, keep_columns, trimmed
-from jaxqo.linalg.host import serial_blas
+from jaxqo.linalg.host import serial_blas, shareable_zeros
+from jaxqo.linalg.host_operator import HostOperator
 from jaxqo.linalg.layouts import SparseLayout
 from jaxqo.linalg.operator import Operator
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, probes, side_by_side
@@ -98,7 +99,11 @@ class ADI(Solver):
         shifts = np.array(iteration.shifts)
         rank = self.rank or bucket(Z.shape[1] + 1)
         plan = evolve(self, shifts=shifts, dominant=None, rule=iteration.rule, rank=rank)
-        return Solution(_stored(operator, Z, Y), np.maximum(error + dropped, dual_error), plan)
+        if iteration.on_host and operator.E is not None:
+            factors = Stored(Z, Y, jax.device_put(HostOperator(operator).mass(np.asarray(Z))))
+        else:
+            factors = _stored(operator, Z, Y)
+        return Solution(factors, np.maximum(error + dropped, dual_error), plan)
 
 
 class _Adaptive:
@@ -108,6 +113,7 @@ class _Adaptive:
         self.problem, self.tol, self.budget = problem, tol, budget
         self.given = None if given is None else np.asarray(given)
         self.shifts: list[Any] = []
+        self.on_host = isinstance(problem.operator.layout, SparseLayout)
         self.quadrature = Quadrature(tol=max(tol / 100, 100 * epsilon(problem.dtype)))
         limited = not isinstance(problem.interval, Unlimited)
         self.rule = self.quadrature.first_rule(problem) if limited else None
@@ -115,7 +121,7 @@ class _Adaptive:
     def trim(self, Z: Array) -> Array:
         return trimmed(Z, epsilon(Z.dtype) ** 0.5)
 
-    def factor(self, operator: Operator, B: Array) -> tuple[Array, Any]:
+    def factor(self, operator: Any, B: Array) -> tuple[Array, Any]:
         if self.rule is not None:
             sketch = np.asarray(B) @ probes(B.shape[1], min(B.shape[1], 4), B.dtype)
             self.rule = self.quadrature.refine(self.rule, self.problem, operator, sketch)[
@@ -125,11 +131,11 @@ class _Adaptive:
         signs = 1 if self.rule is None else 2
         piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
         traces, chooser = np.zeros(2), ShiftChooser(operator, residual)
-        room, check = int(np.clip(_FOLD_ENTRIES // len(B), 64, 512)), 0
-        with (
-            serial_blas(isinstance(operator.layout, SparseLayout)),
-            progress_bar("ADI steps") as bar,
-        ):
+        room = int(np.clip(_FOLD_ENTRIES // len(B), 64, 512))
+        due, tail_per_residual = 0, 0.0
+        if self.on_host:
+            operator, residual = HostOperator(operator), np.asarray(residual)
+        with serial_blas(self.on_host), progress_bar("ADI steps") as bar:
             for step in range(self.budget):
                 residual, columns = self._advance(operator, residual, step, chooser)
                 for sign, part in enumerate(np.split(columns, signs, -1)):
@@ -140,41 +146,51 @@ class _Adaptive:
                 bar.update()
                 remaining = chooser.observe(columns, residual)
                 least = max(len(self.shifts), 0 if self.given is None else len(self.given))
-                if remaining < 1e3 * self.tol and step + 1 >= max(least, check):
-                    tail, check = self._tail(operator, residual), step + 2 + step // 12
-                    if not tail > max(self.tol / 4 * (traces[0] - traces[1]), 1e-20 * traces[0]):
+                goal = max(self.tol / 4 * (traces[0] - traces[1]), 1e-20 * traces[0])
+                # The tail costs two solves, so it is measured when the residual suggests the end.
+                likely = step >= due or remaining * tail_per_residual <= goal
+                if remaining < 1e3 * self.tol and step + 1 >= least and likely:
+                    if not (tail := self._tail(operator, residual)) > goal:
                         break
+                    due, tail_per_residual = step + 4 + step // 4, tail / (remaining or 1)
+            else:
+                tail = self._tail(operator, residual)
         # Compressing costs more than it saves, unless M multiplies the columns.
         plain = (
             signs == 1 and not self.problem.M and sum(X.shape[1] for X in piles[0]) <= len(B) / 4
         )
-        folded = [jnp.asarray(_joined(piles[0]))] if plain else list(map(self._folded, piles))
+        folded = [jax.device_put(_joined(piles[0]))] if plain else list(map(self._folded, piles))
         Z, defect = (folded[0], 0.0) if signs == 1 else _difference(*folded)
-        error = _error(self._tail(operator, residual), traces.astype(B.dtype), source_error)
+        error = _error(tail, traces.astype(B.dtype), source_error)
         return Z if signs == 1 else self.trim(Z), error + defect
 
     def _advance(
-        self, operator: Operator, residual: Array, step: int, chooser: ShiftChooser
+        self, operator: Any, residual: Array, step: int, chooser: ShiftChooser
     ) -> tuple[Array, np.ndarray]:
         if step == len(self.shifts):
             given = self.given
             self.shifts.append(
                 chooser.next(residual) if given is None else given[step % len(given)]
             )
+            if self.on_host:
+                coming = [self.shifts[-1], *chooser.queue]
+                operator.prepare([float(-shift.real) for shift in coming if not shift.imag])
+        advance = _step if self.on_host else _compiled_step
         for _ in range(4):
             shift = complex(self.shifts[step])
             self.shifts[step] = shift if shift.imag else shift.real
-            following, columns = _step(operator, residual, self.shifts[step])
+            following, columns = advance(operator, residual, self.shifts[step])
             if np.isfinite(np.asarray(columns)).all():
                 break
             self.shifts[step] *= 1.05  # It hit a pole.
         return following, np.asarray(columns)
 
-    def _tail(self, operator: Operator, residual: Array) -> float:
+    def _tail(self, operator: Any, residual: Array) -> float:
         shifts = np.array(self.shifts)
         slowest = shifts[np.argmin(abs(shifts))]
         lightest = np.min(abs(shifts.real) / abs(shifts))
-        return float(_tail(operator, residual, float(abs(slowest)), float(lightest)))
+        tail = _tail if self.on_host else _compiled_tail
+        return float(tail(operator, residual, float(abs(slowest)), float(lightest)))
 
     def _folded(self, pile: list[np.ndarray]) -> Array:
         return self.trim(_compress(_joined(pile)))
@@ -182,7 +198,9 @@ class _Adaptive:
 
 def _joined(pile: list[np.ndarray]) -> np.ndarray:
     width = sum(block.shape[1] for block in pile)
-    return np.hstack([*pile, np.zeros((len(pile[0]), bucket(width) - width), pile[0].dtype)])
+    joined = shareable_zeros((len(pile[0]), bucket(width)), pile[0].dtype)
+    np.concatenate(pile, 1, out=joined[:, :width])
+    return joined
 
 
 _compress = jax.jit(precise(compress))
@@ -214,30 +232,32 @@ def _right_hand_side(
     return jnp.hstack(interval.signed_factors(operator, sweep)), error
 
 
-@jax.jit
-@precise
-def _step(operator: Operator, residual: Array, shift: Any) -> tuple[Array, Array]:
+def _step(operator: Any, residual: Array, shift: Any) -> tuple[Array, Array]:
     """The next residual factor, and one block of new columns, or two for a conjugate pair."""
-    rate = abs(jnp.real(shift)).astype(residual.dtype)
+    xp = residual.__array_namespace__()
+    rate = xp.asarray(abs(shift.real), residual.dtype)
     if not jnp.iscomplexobj(shift):
         V = operator.factor(rate).solve(residual)
-        return residual - 2 * rate * operator.mass(V), jnp.sqrt(2 * rate) * V[None]
-    frequency = jnp.imag(shift).astype(residual.dtype)
+        return residual - 2 * rate * operator.mass(V), xp.sqrt(2 * rate) * V[None]
+    frequency = xp.asarray(shift.imag, residual.dtype)
     V = operator.factor(rate + 1j * frequency).solve(residual)
     ratio = rate / frequency
     blend = V.real + ratio * V.imag
-    columns = 2 * jnp.sqrt(rate) * jnp.stack([blend, jnp.hypot(ratio, 1) * V.imag])
+    columns = 2 * xp.sqrt(rate) * xp.stack([blend, xp.hypot(ratio, 1) * V.imag])
     return residual - 4 * rate * operator.mass(blend), columns
 
 
-@jax.jit
-@precise
-def _tail(operator: Operator, residual: Array, slowest: Array, lightest: Array) -> Array:
+def _tail(operator: Any, residual: Array, slowest: Any, lightest: Any) -> Array:
     """About the trace of the Gramian of the residual, which is what the iteration still lacks."""
     width = residual.shape[1]
     sketch = residual @ probes(width, min(width, 4), residual.dtype)
-    slow = operator.factor(jnp.asarray(slowest, residual.dtype)).solve(sketch)
+    slow = operator.factor(residual.__array_namespace__().asarray(slowest, residual.dtype)).solve(
+        sketch
+    )
     return frobenius(operator.unmass(sketch)) * frobenius(slow) / lightest
+
+
+_compiled_step, _compiled_tail = jax.jit(precise(_step)), jax.jit(precise(_tail))
 
 
 @jax.jit

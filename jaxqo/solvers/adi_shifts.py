@@ -89,7 +89,8 @@ def dominant_poles(problem: Problem, most: int) -> np.ndarray:
     if problem.size <= AFFORDABLE:
         V = np.eye(problem.size)
     else:
-        V = KrylovBasis(evolve(problem, interval=Unlimited()), 1e-4, AFFORDABLE).grow().V
+        found = KrylovBasis(evolve(problem, interval=Unlimited()), 1e-4, AFFORDABLE).grow()
+        V = found.rows[: found.rank].T
     A, E = on_host(problem.operator.A), on_host(problem.operator.E)
     mass = V.T @ (V if E is None else E @ V)
     poles, X = scipy.linalg.eig(V.T @ (A @ V), mass)

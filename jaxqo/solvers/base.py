@@ -97,8 +97,8 @@ class InBasis:
     """Factors `right Ẑ` and `left Ŷ`, for the factors of a smaller or simpler problem."""
 
     inner: Factors
-    right: Array | None  # None is the identity.
-    left: Array | None
+    right: Any  # Anything with `@`; None is the identity.
+    left: Any
 
     def cross(self) -> Array:
         return self.inner.cross()
@@ -114,5 +114,5 @@ class InBasis:
         return _times(self.left, self.inner.observability())
 
 
-def _times(basis: Array | None, X: Array) -> Array:
+def _times(basis: Any, X: Array) -> Array:
     return X if basis is None else basis @ X

@@ -4,13 +4,14 @@ One basis holds the responses of the model and of its dual. The projected model 
 kernels and their derivatives, so the basis can be held constant under differentiation.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from jaxqo.linalg.host import HostLU, is_symmetric, serial_blas
+from jaxqo.linalg.host import HostLU, is_symmetric, serial_blas, shareable_zeros
 from jaxqo.linalg.sparse import on_host
 from jaxqo.linalg.spectrum import not_stable
 from jaxqo.progress import progress_bar
@@ -25,7 +26,9 @@ _WORST_CONDITION = 1e4  # Of eigenvectors that may stand in for the Schur form.
 class Projection(NamedTuple):
     """An orthonormal basis and what is known of it."""
 
-    V: np.ndarray
+    rows: np.ndarray  # Vᵀ, and then zero rows up to the budget.
+    rank: int
+    small: tuple[Any, ...]  # Vᵀ A V, Vᵀ E V, Vᵀ B, C V and each Vᵀ M V.
     correction: np.ndarray  # To add to Vᵀ A V; it mirrors unstable poles that are artefacts.
     error: float  # Of the state response, relative to the square roots of the energies.
     energies: np.ndarray  # About trace(P) and trace(Q) over all that the basis covers.
@@ -52,10 +55,10 @@ class _Resolvents:
                 left = self.right.conj().T
             self.left = left @ inverse
 
-    def solve(self, points: np.ndarray, K: np.ndarray, dual: bool, view: np.ndarray) -> np.ndarray:
-        """`view y` for the solution `y` at each point."""
+    def solve(self, points: np.ndarray, K: np.ndarray, dual: bool, view: Any = None) -> np.ndarray:
+        """The solution `y` at each point, or `view y`."""
         enter, leave = (self.right.T, self.left.T) if dual else (self.left, self.right)
-        K, view = enter @ K, view @ leave
+        K, view = enter @ K, leave if view is None else view @ leave
         if self.triangle is None:
             return view @ (K / (points[:, None, None] - self.ritz[:, None]))
         results = []
@@ -84,10 +87,10 @@ class KrylovBasis:
         # Where a factorisation is dear, each one is used for several solves.
         self.depth = {"block-diagonal": 1, "dense": 3 + size // 200}.get(operator.layout.name, 3)
         self.random = np.random.default_rng(0)
-        self.sketch = self.random.standard_normal((min(_SKETCH, size), size), np.float32)
+        self.sketch = self.random.standard_normal((min(_SKETCH, size), size))
         self.sketch /= np.sqrt(len(self.sketch))
         self.capacity = min(max_rank, size)
-        self.rows = np.empty((min(self.capacity, 64), size))  # Vᵀ, grown in place.
+        self.rows = shareable_zeros((self.capacity, size))  # Vᵀ.
         self.rank = 0
         self.projected = [np.zeros((0, 0)), np.zeros((0, 0))]  # Of A and E.
         self.sketched = np.zeros((2, 2, len(self.sketch), 0))  # Θ X V for X = A, E; Aᵀ, Eᵀ.
@@ -112,7 +115,16 @@ class KrylovBasis:
                 # Near a sharp resonance or an artefact, even tiny missing directions matter.
                 self.tol, self.negligible = self.tol / 3, self.negligible / 30
         poles = np.array(self.poles[: self.useful])
-        return Projection(self.V, correction, max(error, weight), energies, poles)
+        error = max(error, weight)
+        return Projection(self.rows, self.rank, self._small(), correction, error, energies, poles)
+
+    def _small(self) -> tuple[Any, ...]:
+        V, (A, E) = self.V, self.projected
+        M = [np.zeros_like(A) for _ in self.M]
+        for part, columns in self._slices(0):
+            for projected, matrix in zip(M, self.M, strict=True):
+                projected[:, part] = V.T @ (matrix @ columns)
+        return A, None if self.E is None else E, V.T @ self.B, self.C @ V, tuple(M)
 
     def _converge(self, given: np.ndarray, bar: Any) -> tuple[float, np.ndarray]:
         error, energies = 0.0, np.ones(2)
@@ -155,22 +167,22 @@ class KrylovBasis:
         V, rank = self.V, self.rank
         resolvents = _Resolvents(self.projected[0], self.projected[1], self.symmetric)
         points, span = self._trial_points(resolvents.ritz)
-        identity = np.eye(rank)
 
         def reach(points: np.ndarray) -> np.ndarray:
             """The length of axis over which the response is like that at a point."""
             return np.minimum(abs(points[:, None] - resolvents.ritz).min(1), span)
 
         weights = np.sqrt(reach(points))[:, None, None]
-        sources, energies, scores = [self.B], np.zeros(2), []
+        sources, projected, energies, scores = [self.B], [], np.zeros(2), []
         for dual in (False, True):
             if dual:
                 sources.append(self._dual_source(resolvents, points, weights))
             K = sources[dual]
+            projected.append(V.T @ K)
             view = np.vstack(
                 [*self.sketched[int(dual)], self.random.normal(size=(len(self.sketch), rank))]
             )
-            AV, EV, state = np.split(resolvents.solve(points, V.T @ K, dual, view), 3, 1)
+            AV, EV, state = np.split(resolvents.solve(points, projected[dual], dual, view), 3, 1)
             residuals = self._sketched(K) - points[:, None, None] * EV + AV
             energies[int(dual)] = (abs(weights * state) ** 2).sum((1, 2)).max() / len(self.sketch)
             scores.append((abs(residuals) ** 2).sum((1, 2)) / reach(points))
@@ -185,15 +197,15 @@ class KrylovBasis:
             distance = abs(points - shift) ** 2
             scores = [score * (distance / (distance + 9 * length**2)) ** 2 for score in scores]
             for dual, K in zip((False, True), sources, strict=True):
-                y = resolvents.solve(np.array([shift]), V.T @ K, dual, identity)[0]
-                x = V @ y.real + (1j * (V @ y.imag) if np.iscomplexobj(shift) else 0)
+                y = resolvents.solve(np.array([shift]), projected[dual], dual)[0]
+                y = np.ascontiguousarray(y if np.iscomplexobj(shift) else y.real, type(shift))
+                x = (V @ y.view(float)).view(y.dtype)  # One real product does both parts.
                 residual = K - shift * self._mass(x, dual) + (self.A.T if dual else self.A) @ x
                 mistake, unit = lu.solve(residual, dual), np.sqrt(energies[int(dual)] / length)
                 error = np.linalg.norm(mistake) / (unit or 1)
                 worst = max(worst, error)
                 if error > self.tol:
                     self._extend(lu, mistake, dual, self.negligible * unit)
-        del V
         self._project()
         return worst, energies
 
@@ -226,7 +238,7 @@ class KrylovBasis:
         if not self.M:
             return self.C.T
         width = int(np.clip(self.rank // 10, 3, 32 if len(self.B) < 300_000 else 4))
-        samples = weights * resolvents.solve(points, self.V.T @ self.B, False, np.eye(self.rank))
+        samples = weights * resolvents.solve(points, self.V.T @ self.B, False)
         Z = np.hstack([*samples.real, *samples.imag])
         Z *= np.linalg.norm(samples, axis=(1, 2)).max() / (np.linalg.norm(Z) or 1)
         mixed = sum(
@@ -255,26 +267,26 @@ class KrylovBasis:
             kept = kept[: self.capacity - self.rank]
             X, floor = X @ (rotation[:, kept] / np.sqrt(energies[kept])), 0.5
         rank = self.rank + X.shape[1]
-        if rank > len(self.rows):
-            rows = np.empty((min(self.capacity, 2 * rank), len(X)))
-            rows[: self.rank] = self.rows[: self.rank]
-            self.rows = rows
         self.rows[self.rank : rank], self.rank = X.T, rank
         return X
 
     def _sketched(self, X: np.ndarray) -> np.ndarray:
-        return self.sketch.astype(np.float64) @ X
+        return self.sketch @ X
+
+    def _slices(self, start: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """The columns from `start` on, a few at a time, so that no copy of the basis is made."""
+        width = max(4, 2**22 // len(self.B))
+        for first in range(start, self.rank, width):
+            part = slice(first, first + width)
+            yield part, np.ascontiguousarray(self.V[:, part])
 
     def _project(self) -> None:
-        """Bring the projected and sketched matrices up to date, a few columns at a time."""
+        """Bring the projected and sketched matrices up to date."""
         done, V = len(self.projected[0]), self.V
         added = self.rank - done
         self.projected = [np.pad(X, (0, added)) for X in self.projected]
         self.sketched = np.pad(self.sketched, ((0, 0), (0, 0), (0, 0), (0, added)))
-        width = max(8, 2**23 // len(V))
-        for first in range(done, self.rank, width):
-            part = slice(first, first + width)
-            new = np.ascontiguousarray(V[:, part])
+        for part, new in self._slices(done):
             for index, matrix in enumerate((self.A, self.E)):
                 for dual in (False, True):
                     if not dual or not (matrix is None or self.symmetric):

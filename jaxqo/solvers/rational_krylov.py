@@ -9,8 +9,10 @@ from jax import Array, lax
 
 from jaxqo.checks import count, memory_limit
 from jaxqo.errors import OptionError, UnstableSystemError, warn
+from jaxqo.intervals import Interval
 from jaxqo.linalg.layouts import DenseLayout
 from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.scaling import Units
 from jaxqo.linalg.small import epsilon, nonzero, norm_bound
 from jaxqo.solvers.base import InBasis, Solution, Solver, checked_tolerance
 from jaxqo.solvers.dense import dense_factors, without_zero_columns
@@ -83,72 +85,97 @@ class RationalKrylov(Solver):
             return _padded(found, rank, dtype)
 
         shapes = tuple(
-            jax.ShapeDtypeStruct(s, dtype) for s in ((size, rank), (rank, rank), (), (2,))
+            jax.ShapeDtypeStruct(s, dtype) for s in ((rank, size), (rank,), (rank, rank), (), (2,))
         )
         fixed = (frozen(problem), lax.stop_gradient(self.poles))
-        basis = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
-        factors, error = _project(problem, *basis)
-        return Solution(factors, error, self)
+        rows, *rest = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
+        inner, error = _solve_small(problem.interval, _projected(problem, rows), *rest)
+        return Solution(InBasis(inner, _Basis(rows), _Basis(rows)), error, self)
 
     def solve(self, problem: Problem) -> Solution:
-        tol = self.tolerance(problem.dtype)
-        budget = self.rank or min(1536, memory_limit() // (48 * problem.size))
-        found = KrylovBasis(problem, tol / _MARGIN, budget).grow(self.poles)
-        used, poles = found.V.shape[1], found.poles
-        basis = _padded(found, min(bucket(used), problem.size), problem.dtype)
-        del found
-        factors, error = _project(problem, *basis)
-        factors = evolve(factors, inner=without_zero_columns(factors.inner))
-        rank = self.rank or bucket(used + used // 8)
-        return Solution(factors, error, evolve(self, poles=poles, rank=rank))
+        size, dtype = problem.size, problem.dtype
+        budget = min(self.rank or 1536, memory_limit() // ((16 if self.rank else 48) * size))
+        found = KrylovBasis(problem, self.tolerance(dtype) / _MARGIN, budget).grow(self.poles)
+        width = min(bucket(found.rank), len(found.rows))
+        rows, *rest = _padded(found, width, dtype)
+        A, E, B, C, M = jax.tree.map(lambda X: X.astype(dtype), found.small)
+        more = (0, width - found.rank)
+        A, E, M = jax.tree.map(lambda X: np.pad(X, more), (A, E, M))
+        small = (A, E, np.pad(B, (more, (0, 0))), np.pad(C, ((0, 0), more)), M)
+        inner, error = _solve_small(problem.interval, small, *rest)
+        basis = _Basis(jax.device_put(rows))
+        plan = evolve(self, poles=found.poles, rank=self.rank or bucket(found.rank * 9 // 8))
+        return Solution(InBasis(without_zero_columns(inner), basis, basis), error, plan)
 
     def exposed(self, factor: Array) -> Array:
         return _warn_if_differentiated(factor)
 
 
-def _padded(found: Projection, rank: int, dtype: Any) -> tuple[np.ndarray, ...]:
-    used = found.V.shape[1]
-    V = np.zeros((len(found.V), rank), dtype)
-    V[:, :used] = found.V
-    rest = (np.pad(found.correction, (0, rank - used)), found.error, found.energies)
-    return (V, *(np.asarray(x, dtype) for x in rest))
+@pytree
+class _Basis:
+    """`V`, held by rows as it was grown, since transposing would double the memory."""
+
+    rows: Array
+
+    def __matmul__(self, X: Array) -> Array:
+        return (X.T @ self.rows).T
+
+
+def _padded(found: Projection, width: int, dtype: Any) -> tuple[np.ndarray, ...]:
+    """The rows, which of them are spare, the correction, the error and the energies."""
+    spare, correction = (
+        np.arange(width) >= found.rank,
+        np.pad(found.correction, (0, width - found.rank)),
+    )
+    parts = (found.rows[:width], spare, correction, found.error, found.energies)
+    return tuple(np.asarray(part, dtype) for part in parts)
 
 
 @jax.jit
 @precise
-def _project(
-    problem: Problem, V: Array, correction: Array, basis_error: Array, energies: Array
-) -> tuple[InBasis, Array]:
+def _projected(problem: Problem, rows: Array) -> tuple[Any, ...]:
+    """`Projection.small`, with derivatives."""
     operator = problem.operator
-    spare = jnp.diag(~V.any(0)).astype(V.dtype)  # Unused columns become idle, stable states.
 
     def projected(times: Any) -> Array:
         # A few columns at a time, so that no second array of V's size is needed.
         def column(v: Array) -> Array:
-            return times(v[:, None])[:, 0] @ V
+            return rows @ times(v[:, None])[:, 0]
 
-        return lax.map(column, V.T, batch_size=max(4, 2**23 // len(V))).T
+        return lax.map(column, rows, batch_size=max(4, 2**23 // problem.size)).T
 
-    A = projected(operator.apply) + correction
     E = None if operator.E is None else projected(operator.mass)
-    A = A - spare * nonzero(norm_bound(lax.stop_gradient(A)))
+    M = tuple(projected(M.__matmul__) for M in problem.M)
+    return projected(operator.apply), E, rows @ problem.B, problem.C @ rows.T, M
+
+
+@jax.jit
+@precise
+def _solve_small(
+    interval: Interval,
+    small: Any,
+    spare: Array,
+    correction: Array,
+    basis_error: Array,
+    energies: Array,
+) -> tuple[InBasis, Array]:
+    A, E, B, C, M = small
+    idle = jnp.diag(spare)  # Unused columns become idle, stable states.
+    A = A + correction
+    A = A - idle * nonzero(norm_bound(lax.stop_gradient(A)))
     rounding: Any = 0.0
     if E is not None:
-        E = E + spare * nonzero(norm_bound(lax.stop_gradient(E)))
+        E = E + idle * nonzero(norm_bound(lax.stop_gradient(E)))
         rounding = epsilon(E.dtype) * jnp.linalg.cond(lax.stop_gradient(E), 1)
-    M = tuple(projected(M.__matmul__) for M in problem.M)
-    small = evolve(
-        problem, operator=Operator(A, E, DenseLayout()), B=V.T @ problem.B, C=problem.C @ V
-    )
-    inner, error = dense_factors(evolve(small, M=M), "platform", False)
+    units = Units(*jnp.ones((2, len(A)), A.dtype))
+    problem = Problem(Operator(A, E, DenseLayout()), B, C, M, (None,) * len(M), interval, units)
+    inner, error = dense_factors(problem, "platform", False)
 
     # The basis is accurate relative to the whole response, of which a late interval sees little.
     fixed = lax.stop_gradient(inner)
     traces = jnp.stack([(X * X).sum() for X in (fixed.controllability(), fixed.observability())])
     magnification = jnp.sqrt(jnp.where(traces > 0, energies / (8 * traces), 0)).max()
-    return InBasis(inner, V, V), error + rounding + _SAFETY * basis_error * jnp.maximum(
-        magnification, 1
-    )
+    return inner, error + rounding + _SAFETY * basis_error * jnp.maximum(magnification, 1)
 
 
 @jax.custom_jvp

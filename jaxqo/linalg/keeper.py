@@ -1,0 +1,54 @@
+"""Make an object and free it on one and the same thread.
+
+SciPy tracks SuperLU's memory for each thread, and leaks factors that are freed on another. Ours are
+made in JAX's callbacks, on any thread, and dropped from a shared cache.
+"""
+
+import functools
+import itertools
+import os
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any
+
+KEEPERS = min(os.cpu_count() or 1, 4)
+_turns = itertools.cycle(range(KEEPERS))
+
+
+class Kept:
+    """The result of `make()`, whose attributes it passes on."""
+
+    def __init__(self, make: Callable[[], Any]):
+        box: list[Any] = []
+        made: Future[None] = Future()
+
+        def fill() -> None:
+            try:
+                box.append(make())
+                made.set_result(None)
+            except BaseException as error:
+                made.set_exception(error)
+
+        self._box, inbox = box, _inbox(next(_turns), os.getpid())
+        weakref.finalize(self, inbox.put, box.clear)
+        inbox.put(fill)
+        made.result()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._box[0], name)
+
+
+@functools.cache
+def _inbox(keeper: int, process: int) -> SimpleQueue[Callable[[], None]]:
+    """The tasks of one thread. A forked process needs its own."""
+    inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            inbox.get()()
+
+    threading.Thread(target=serve, name=f"jaxqo-keeper-{keeper}", daemon=True).start()
+    return inbox
