@@ -91,14 +91,11 @@ def sign():
 
 def _reduction(name, size, interval=None):
     jq, solver = library(), None
-    if name == "banded":  # A rod that is heated and cooled along its length, and its mean square.
-        x, rate = np.linspace(0, 1, size), 1e4
-        A = sp.diags_array(
-            [1.2 * rate, -2.2 * rate - 1, rate], offsets=[-1, 0, 1], shape=(size, size)
-        )
-        system = jq.LQOSystem(
-            A - sp.diags_array(20 * x), np.cos(3 * x), x / size, sp.eye_array(size) / size
-        )
+    if name == "banded":  # The heat equation on a rod, and its mean square temperature.
+        x = np.linspace(0, 1, size)
+        A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
+        A *= 0.01 * (size + 1) ** 2
+        system = jq.LQOSystem(A, 1.0 * (x < 0.3), x / size, sp.eye_array(size) / size)
     elif name == "rail":
         model = problems.rail(size)
         system = jq.LQOSystem(**model | {"C": model["C"][:1], "M": model["E"]})
@@ -114,6 +111,7 @@ def _reduction(name, size, interval=None):
         return {
             "solver": type(result.solver).__name__,
             "error estimate": result.info.error_estimate,
+            "σ₁": f"{result.singular_values[0]:.6g}",
         }
 
     return run
@@ -136,7 +134,7 @@ def scaling():
 
 def large():
     for size in (100_000, 1_000_000):
-        yield _sized(f"banded, quadratic output, n = {size}", "banded", size)
+        yield _sized(f"banded, quadratic output, n = {size}", "banded", size, warm=False)
     if problems.data_file("rail/rail_79841.mat"):
         for interval in (("time", 0, 100), ("band", 0.01, 0.1)):
             case = f"rail, M = E, n = 79841, {interval[0]} {list(interval[1:])}"
