@@ -27,14 +27,31 @@ def _loss(name, gradient):
     return lambda: jax.block_until_ready(run(system, 2.0)) is None
 
 
+def _tuning_loss(name, gradient):
+    import jax
+
+    jq = library()
+    system, order, target, series = {
+        "beam": lambda: (jq.benchmarks.clamped_beam(), 15, jq.FrequencyBand(1, 2), (8.0, 20)),
+        "space": lambda: (jq.benchmarks.space_structure(), 40, jq.TimeInterval(0, 2), (60.0, 50)),
+    }[name]()
+    objective = jq.optimize.Objective.of(system, order, target, solver=jq.Laguerre(*series))
+    loss = jq.optimize.Objective.__call__
+    run = jax.jit(jax.value_and_grad(loss, 1) if gradient else loss)
+    return lambda: jax.block_until_ready(run(objective, objective.start())) is None
+
+
 def gradients():
-    """With respect to every matrix, an end point, and α."""
-    for name in ("BT", "TLBT", "FLBT", "Laguerre"):
-        value, both = (measure(_loss, name, gradient) for gradient in (False, True))
+    """`_loss` varies every matrix, an end point and α; `_tuning_loss` varies α and both ends."""
+    cases = {f"dense {name}, n = 400": (_loss, name) for name in ("BT", "TLBT", "FLBT")}
+    cases["space structure, Laguerre TLBT"] = (_loss, "Laguerre")
+    cases["the loss of tune, space structure"] = (_tuning_loss, "space")
+    if problems.data_file("slicot/beam.mat"):
+        cases["the loss of tune, beam"] = (_tuning_loss, "beam")
+    for case, arguments in cases.items():
+        value, both = (measure(*arguments, gradient) for gradient in (False, True))
         yield {
-            "case": "space structure, Laguerre TLBT"
-            if name == "Laguerre"
-            else f"dense {name}, n = 400",
+            "case": case,
             "value s": value.seconds,
             "value and gradient s": both.seconds,
             "ratio": both.seconds / value.seconds,

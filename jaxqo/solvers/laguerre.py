@@ -129,6 +129,7 @@ class Hankel:
         dual, rank = self.resolvent.T, left.shape[1]
         parts = jnp.tensordot(self.weights, left.reshape(len(self.weights), -1, rank), 1)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # Recomputing beats storing.
         def horner(W: Array, part: Array) -> tuple[Array, None]:
             source = self.drive.times(jnp.sqrt(2 * self.alpha) * part)
             return W + dual.solve(source - 2 * self.alpha * dual.operator.mass(W)), None
