@@ -95,13 +95,9 @@ def publish(name, rows):
 
 def _cell(value):
     if isinstance(value, float):
-        return (
-            f"{value:.0f}"
-            if value >= 100
-            else f"{value:.3g}"
-            if value >= 0.01 or not value
-            else f"{value:.1e}"
-        )
+        if value and not 0.01 <= value < 1e5:
+            return f"{value:.1e}"
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
     return "" if value is None else str(value)
 
 

@@ -6,20 +6,39 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 from bench.harness import RESULTS, library, options, publish
+from jaxqo.linalg.sparse import on_host
 
 
 def timed(function):
-    """The result, and the time of a second call, which does not compile."""
-    function()
-    started = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return result, time.perf_counter() - started
+    """The result, and the time of a second call, unless the first took minutes."""
+    for _ in range(2):
+        started = time.perf_counter()
+        result = jax.block_until_ready(function())
+        if (seconds := time.perf_counter() - started) > 100:
+            break
+    return result, seconds
+
+
+def forced_output(model, frequency):
+    """The first output over one period of `0.1 cos ωt`, with no transient."""
+    A, M = (sp.csc_array(on_host(X)) for X in (model.A, model.M[0]))
+    phasor = spsolve(1j * frequency * sp.eye_array(model.order) - A, 0.1 * np.ravel(model.B))
+    x = np.outer(phasor, np.exp(2j * np.pi * np.arange(16) / 16)).real
+    return np.asarray(model.C)[0] @ x + (x * (M @ x)).sum(0)
+
+
+def relative(approximate, exact):
+    return float(np.linalg.norm(approximate - exact) / np.linalg.norm(exact))
 
 
 def figure(number, draw):
-    draw().figure.savefig(RESULTS / f"paper-{number}.png", dpi=100)
+    ax = draw()
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False)
+    ax.figure.savefig(RESULTS / f"paper-{number}.png", dpi=80, bbox_inches="tight")
     plt.close("all")
 
 
@@ -27,14 +46,16 @@ def experiment(number, system, order, interval, alpha, terms, frequency, times, 
     """One figure of output errors, and its rows of the table."""
     name = "TLBT" if isinstance(interval, jq.TimeInterval) else "FLBT"
     series = jq.Laguerre(alpha, terms)
-    solvers = {"ADI": jq.ADI("dominant", max_steps=terms // 2), "Laguerre": series, "default": None}
-    if system.order < 1000:  # For the large model, the default stands in; it is right to 1e-6.
-        solvers = {"exact": jq.BartelsStewart()} | solvers
+    adi = jq.ADI("dominant", max_steps=terms // 2)  # A step takes a conjugate pair of shifts.
+    solvers = {"exact": jq.BartelsStewart(), "ADI": adi, "Laguerre": series, "default": None}
     results = {"BT": bt}
     for label, solver in solvers.items():
         results[f"{name}, {label}"] = timed(
             lambda s=solver: jq.reduce(system, order, interval, solver=s)
         )
+    if system.order < 1000:
+        stable = jq.reduce(system, order, interval, preserve_stability=True)
+        results[f"{name}, preserve_stability"] = stable, None
     tuned = jq.tune(system, order, interval, solver=series, over="alpha", steps=10)
     results[f"{name}, Laguerre tuned to α = {tuned.solver.alpha:.3g}"] = tuned.reduction, None
 
@@ -43,14 +64,16 @@ def experiment(number, system, order, interval, alpha, terms, frequency, times, 
 
     y, outputs = first_output(system), {k: first_output(r.rom) for k, (r, _) in results.items()}
     figure(number, lambda: jq.plot.output_error(y, outputs, None, times))
+    forced, norm = forced_output(system, frequency), jq.h2_norm(system, interval)
     for label, (result, seconds) in results.items():
         yield {
             "figure": number,
             "method": label,
-            "output error": float(np.linalg.norm(outputs[label] - y) / np.linalg.norm(y)),
-            "H2 error": float(
-                jq.h2_error(system, result.rom, interval) / jq.h2_norm(system, interval)
-            ),
+            "output error": relative(outputs[label], y),
+            "forced error": relative(forced_output(result.rom, frequency), forced)
+            if name == "FLBT"
+            else None,
+            "H2 error": float(jq.h2_error(system, result.rom, interval) / norm),
             "converged": result.info.converged,
             "stable": result.info.stable,
             "s": seconds,
@@ -64,7 +87,7 @@ def readme():
         "BT, 20 states": jq.reduce(system, 20),
         "TLBT, 20 states": jq.reduce(system, 20, interval),
     }
-    ax = plt.subplots(figsize=(6.4, 2.6), layout="constrained")[1]
+    ax = plt.subplots(figsize=(8, 2.8), layout="constrained")[1]
     times = np.linspace(0, 0.6, 301)
     figure("readme", lambda: jq.plot.output_error(system, roms, jnp.cos, times, interval, ax=ax))
 
@@ -85,9 +108,8 @@ def beam():
 
 
 def space():
-    system, started = jq.benchmarks.space_structure(), time.perf_counter()
-    bt = jq.reduce(system, 40, solver=jq.BartelsStewart())  # Too slow to run twice.
-    bt = bt, time.perf_counter() - started
+    system = jq.benchmarks.space_structure()
+    bt = timed(lambda: jq.reduce(system, 40, solver=jq.BartelsStewart()))
     yield from experiment(
         5, system, 40, jq.TimeInterval(0, 2), 35, 50, 3.5, np.linspace(0, 2, 401), bt
     )

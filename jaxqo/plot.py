@@ -83,8 +83,10 @@ def output_error(
     ax = _axes(ax, _TIME, "error / peak output")
     full, reduced = _responses(system, roms, lambda model: simulation.simulate(model, u, times))
     for label, y in reduced.items():
-        ax.semilogy(times, _sizes(full - y) / np.nanmax(_sizes(full)), label=label)
-    ax.set_ylim(top=min(ax.get_ylim()[1], 1e3))  # An unstable model would flatten the others.
+        error = _sizes(full - y) / np.nanmax(_sizes(full))
+        # An unstable model would flatten the others, so its curve runs off the top.
+        ax.semilogy(times, np.minimum(error, 1e4), label=label)
+    ax.set_ylim(top=min(ax.get_ylim()[1], 1e3))
     return _finished(ax, interval, TimeInterval)
 
 
