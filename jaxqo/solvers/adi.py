@@ -124,9 +124,8 @@ class _Adaptive:
     def factor(self, operator: Any, B: Array) -> tuple[Array, Any]:
         if self.rule is not None:
             sketch = np.asarray(B) @ probes(B.shape[1], min(B.shape[1], 4), B.dtype)
-            self.rule = self.quadrature.refine(self.rule, self.problem, operator, sketch)[
-                0
-            ].padded()
+            refined = self.quadrature.refine(self.rule, self.problem, operator, sketch)[0]
+            self.rule = refined.padded()
         residual, source_error = _right_hand_side(operator, B, self.problem.interval, self.rule)
         signs = 1 if self.rule is None else 2
         piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
@@ -155,14 +154,18 @@ class _Adaptive:
                     due, tail_per_residual = step + 4 + step // 4, tail / (remaining or 1)
             else:
                 tail = self._tail(operator, residual)
+        Z, defect = self._gathered(piles)
+        return Z, _error(tail, traces.astype(B.dtype), source_error) + defect
+
+    def _gathered(self, piles: list[list[np.ndarray]]) -> tuple[Array, Any]:
+        """One factor from the columns of each sign, and the negative part that it leaves out."""
+        if len(piles) == 2:
+            Z, defect = _difference(*map(self._folded, piles))
+            return self.trim(Z), defect
         # Compressing costs more than it saves, unless M multiplies the columns.
-        plain = (
-            signs == 1 and not self.problem.M and sum(X.shape[1] for X in piles[0]) <= len(B) / 4
-        )
-        folded = [jax.device_put(_joined(piles[0]))] if plain else list(map(self._folded, piles))
-        Z, defect = (folded[0], 0.0) if signs == 1 else _difference(*folded)
-        error = _error(tail, traces.astype(B.dtype), source_error)
-        return Z if signs == 1 else self.trim(Z), error + defect
+        if self.problem.M or sum(X.shape[1] for X in piles[0]) > self.problem.size / 4:
+            return self._folded(piles[0]), 0.0
+        return jax.device_put(_joined(piles[0])), 0.0
 
     def _advance(
         self, operator: Any, residual: Array, step: int, chooser: ShiftChooser
