@@ -329,3 +329,10 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, matrix, sparse):
     scipy.io.mmwrite(tmp_path / "A.mtx", sp.coo_array(matrix) if sparse else matrix)
     read = jq.io.read_variables(tmp_path)["A"]
     np.testing.assert_array_equal(read.toarray() if sparse else read, matrix)
+
+
+def test_words_after_a_matrix_market_banner_are_a_title(tmp_path):
+    for name, value in {"A": -2, "B": 1, "C": 3}.items():
+        text = f"%%MatrixMarket matrix array real general Brücke 2\n1 1\n{value}\n"
+        (tmp_path / f"{name}.mtx").write_text(text, "utf-8")
+    assert jq.load(tmp_path).A[0, 0] == -2

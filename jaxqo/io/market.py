@@ -10,7 +10,9 @@ from jaxqo.errors import FileFormatError
 from jaxqo.io.text import content_lines, split_cells, to_numbers
 from jaxqo.io.variables import require_size
 
-BANNER = re.compile(r"%+MatrixMarket[\s,;]+matrix[\s,;]+(\w+)[\s,;]+(\w+)[\s,;]+([\w-]+)", re.I)
+BANNER = re.compile(
+    r"%+MatrixMarket[\s,;]+matrix[\s,;]+(\w+)[\s,;]+(\w+)[\s,;]+([\w-]+)[^\r\n]*", re.I
+)
 _MIRRORS = {"general": 0, "symmetric": 1, "skew-symmetric": -1}
 
 
