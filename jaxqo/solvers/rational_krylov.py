@@ -123,10 +123,8 @@ class _Basis:
 
 def _padded(found: Projection, width: int, dtype: Any) -> tuple[np.ndarray, ...]:
     """The rows, which of them are spare, the correction, the error and the energies."""
-    spare, correction = (
-        np.arange(width) >= found.rank,
-        np.pad(found.correction, (0, width - found.rank)),
-    )
+    spare = np.arange(width) >= found.rank
+    correction = np.pad(found.correction, (0, width - found.rank))
     parts = (found.rows[:width], spare, correction, found.error, found.energies)
     return tuple(np.asarray(part, dtype) for part in parts)
 
