@@ -254,9 +254,8 @@ def _tail(operator: Any, residual: Array, slowest: Any, lightest: Any) -> Array:
     """About the trace of the Gramian of the residual, which is what the iteration still lacks."""
     width = residual.shape[1]
     sketch = residual @ probes(width, min(width, 4), residual.dtype)
-    slow = operator.factor(residual.__array_namespace__().asarray(slowest, residual.dtype)).solve(
-        sketch
-    )
+    shift = residual.__array_namespace__().asarray(slowest, residual.dtype)
+    slow = operator.factor(shift).solve(sketch)
     return frobenius(operator.unmass(sketch)) * frobenius(slow) / lightest
 
 

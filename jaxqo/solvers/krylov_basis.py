@@ -28,7 +28,6 @@ class Projection(NamedTuple):
 
     rows: np.ndarray  # Vᵀ, and then zero rows up to the budget.
     rank: int
-    small: tuple[Any, ...]  # Vᵀ A V, Vᵀ E V, Vᵀ B, C V and each Vᵀ M V.
     correction: np.ndarray  # To add to Vᵀ A V; it mirrors unstable poles that are artefacts.
     error: float  # Of the state response, relative to the square roots of the energies.
     energies: np.ndarray  # About trace(P) and trace(Q) over all that the basis covers.
@@ -115,10 +114,10 @@ class KrylovBasis:
                 # Near a sharp resonance or an artefact, even tiny missing directions matter.
                 self.tol, self.negligible = self.tol / 3, self.negligible / 30
         poles = np.array(self.poles[: self.useful])
-        error = max(error, weight)
-        return Projection(self.rows, self.rank, self._small(), correction, error, energies, poles)
+        return Projection(self.rows, self.rank, correction, max(error, weight), energies, poles)
 
-    def _small(self) -> tuple[Any, ...]:
+    def small_model(self) -> tuple[Any, ...]:
+        """`Vᵀ A V`, `Vᵀ E V`, `Vᵀ B`, `C V` and each `Vᵀ M V`."""
         V, (A, E) = self.V, self.projected
         M = [np.zeros_like(A) for _ in self.M]
         for part, columns in self._slices(0):

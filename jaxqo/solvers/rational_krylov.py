@@ -95,10 +95,12 @@ class RationalKrylov(Solver):
     def solve(self, problem: Problem) -> Solution:
         size, dtype = problem.size, problem.dtype
         budget = min(self.rank or 1536, memory_limit() // ((16 if self.rank else 48) * size))
-        found = KrylovBasis(problem, self.tolerance(dtype) / _MARGIN, budget).grow(self.poles)
+        krylov = KrylovBasis(problem, self.tolerance(dtype) / _MARGIN, budget)
+        found = krylov.grow(self.poles)
         width = min(bucket(found.rank), len(found.rows))
         rows, *rest = _padded(found, width, dtype)
-        A, E, B, C, M = jax.tree.map(lambda X: X.astype(dtype), found.small)
+        A, E, B, C, M = jax.tree.map(lambda X: X.astype(dtype), krylov.small_model())
+        del krylov  # Its work space is large.
         more = (0, width - found.rank)
         A, E, M = jax.tree.map(lambda X: np.pad(X, more), (A, E, M))
         small = (A, E, np.pad(B, (more, (0, 0))), np.pad(C, ((0, 0), more)), M)
@@ -132,7 +134,7 @@ def _padded(found: Projection, width: int, dtype: Any) -> tuple[np.ndarray, ...]
 @jax.jit
 @precise
 def _projected(problem: Problem, rows: Array) -> tuple[Any, ...]:
-    """`Projection.small`, with derivatives."""
+    """`KrylovBasis.small_model`, with derivatives."""
     operator = problem.operator
 
     def projected(times: Any) -> Array:
