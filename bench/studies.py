@@ -87,7 +87,7 @@ def tuning():
 def sign():
     """Operation counts are the textbook ones: 25 n³ for a Schur form, and 6 n³ for a sign step."""
     library()
-    from jaxqo.linalg.sign import sign_lyapunov
+    from jaxqo.linalg.dense.sign import sign_lyapunov
 
     for size in (250, 1000):
         model = problems.dense(size)

@@ -9,16 +9,16 @@ from jaxqo.analysis.frequency import frequency_response
 from jaxqo.analysis.norms import h2_error, h2_norm
 from jaxqo.analysis.simulation import simulate
 from jaxqo.intervals import FrequencyBand, TimeInterval
+from jaxqo.models.system import LQOSystem
+from jaxqo.reduction.gramians import gramians
+from jaxqo.reduction.lyapunov import solve_lyapunov
+from jaxqo.reduction.results import Gramians, Info, Reduction
 from jaxqo.reduction.truncation import reduce, truncate
-from jaxqo.results import Gramians, Info, Reduction
-from jaxqo.solvers.adi import ADI
+from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.dense import BartelsStewart, DenseSolver, SignIteration
-from jaxqo.solvers.gramians import gramians
-from jaxqo.solvers.laguerre import Laguerre
-from jaxqo.solvers.lyapunov import solve_lyapunov
-from jaxqo.solvers.quadrature import Quadrature
-from jaxqo.solvers.rational_krylov import RationalKrylov
-from jaxqo.system import LQOSystem
+from jaxqo.solvers.krylov.solver import RationalKrylov
+from jaxqo.solvers.laguerre.solver import Laguerre
+from jaxqo.solvers.quadrature.solver import Quadrature
 from jaxqo.version import __version__
 
 if TYPE_CHECKING:

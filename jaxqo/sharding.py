@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxqo._support.tracing import evolve
 from jaxqo.errors import OptionError
-from jaxqo.tracing import evolve
 
 
 def device_mesh(devices: Any = None) -> Mesh:

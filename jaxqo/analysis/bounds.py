@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqo._support.checks import positive
+from jaxqo._support.tracing import has_tracer, is_traced
 from jaxqo.analysis.frequency import frequency_response
 from jaxqo.analysis.norms import h2_error, require_comparable
-from jaxqo.checks import positive
 from jaxqo.errors import IntervalError, ModelError, OptionError, OrderWarning
 from jaxqo.intervals import TimeInterval
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.spectrum import poles, require_stable
 from jaxqo.linalg.small import epsilon
-from jaxqo.linalg.spectrum import poles, require_stable
+from jaxqo.models.system import LQOSystem
+from jaxqo.reduction.gramians import gramians
 from jaxqo.reduction.truncation import truncate
-from jaxqo.solvers.gramians import gramians
-from jaxqo.system import LQOSystem
-from jaxqo.tracing import has_tracer, is_traced
 
 
 def error_bound(

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqo.checks import real_array
+from jaxqo._support.checks import real_array
+from jaxqo._support.tracing import is_traced, precise
 from jaxqo.errors import OptionError, warn
 from jaxqo.linalg.flow import has_exponential
-from jaxqo.linalg.layouts import release_factorisations
-from jaxqo.linalg.operator import Operator
-from jaxqo.system import LQOSystem, Outputs, require_system
-from jaxqo.tracing import is_traced, precise
+from jaxqo.linalg.pencil.layouts import release_factorisations
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.models.system import LQOSystem, Outputs, require_system
 
 
 @precise

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqo._support.tracing import evolve, frozen, precise, pytree
 from jaxqo.errors import ConvergenceWarning, warn
 from jaxqo.intervals import Interval
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
-from jaxqo.solvers.panels import Rule
+from jaxqo.models.system import LQOSystem, Outputs
 from jaxqo.solvers.problem import Problem
-from jaxqo.solvers.quadrature import Quadrature
-from jaxqo.system import LQOSystem, Outputs
-from jaxqo.tracing import evolve, frozen, precise, pytree
+from jaxqo.solvers.quadrature.panels import Rule
+from jaxqo.solvers.quadrature.solver import Quadrature
 
 
 @pytree

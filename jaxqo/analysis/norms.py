@@ -8,24 +8,24 @@ import jax.scipy.linalg as jsl
 import numpy as np
 from jax import Array
 
+from jaxqo._support.tracing import is_traced, precise
 from jaxqo.analysis.kernels import resolving_rule, sample_kernels
 from jaxqo.errors import ModelError, OptionError, warn
 from jaxqo.intervals import Unlimited
-from jaxqo.linalg.layouts import release_factorisations
-from jaxqo.linalg.lyapunov import Lyapunov
-from jaxqo.linalg.sign import is_stable
+from jaxqo.linalg.dense.lyapunov import Lyapunov
+from jaxqo.linalg.dense.sign import is_stable
+from jaxqo.linalg.pencil.layouts import release_factorisations
+from jaxqo.linalg.pencil.spectrum import require_stable
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, safe_sqrt
-from jaxqo.linalg.sparse import dense
-from jaxqo.linalg.spectrum import require_stable
-from jaxqo.results import Gramians
-from jaxqo.solvers.automatic import SMALL, traced_choice
+from jaxqo.linalg.sparse.matrix import dense
+from jaxqo.models.system import LQOSystem, Outputs, require_system
+from jaxqo.reduction.automatic import SMALL, traced_choice
+from jaxqo.reduction.gramians import gramians
+from jaxqo.reduction.results import Gramians
 from jaxqo.solvers.base import Solver
 from jaxqo.solvers.dense import require_dense_memory, standard_form
-from jaxqo.solvers.gramians import gramians
 from jaxqo.solvers.problem import Problem
-from jaxqo.solvers.quadrature import Quadrature
-from jaxqo.system import LQOSystem, Outputs, require_system
-from jaxqo.tracing import is_traced, precise
+from jaxqo.solvers.quadrature.solver import Quadrature
 
 
 def h2_norm(system: LQOSystem, interval: Any = None, *, solver: Solver | None = None) -> Array:

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.checks import count, real_array
+from jaxqo._support.tracing import has_tracer, is_traced, precise
 from jaxqo.analysis.steppers import INPUT_NODES, is_exact, stepper
-from jaxqo.checks import count, real_array
 from jaxqo.errors import ConvergenceWarning, OptionError, warn
-from jaxqo.linalg.layouts import release_factorisations
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.layouts import release_factorisations
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import epsilon
-from jaxqo.linalg.sparse import rescaled
+from jaxqo.linalg.sparse.matrix import rescaled
+from jaxqo.models.system import LQOSystem, Outputs, require_system
 from jaxqo.solvers.problem import Problem
-from jaxqo.system import LQOSystem, Outputs, require_system
-from jaxqo.tracing import has_tracer, is_traced, precise
 
 _MOST_STEPS = 2**18
 _TRACED_SUBSTEPS = 4

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqo.linalg.exponential import expm
+from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.flow import from_blocks, standard_blocks, to_blocks
-from jaxqo.linalg.layouts import BlockLayout, DenseLayout
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import matmul, nonzero
 

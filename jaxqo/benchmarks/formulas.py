@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxqo.checks import count
-from jaxqo.linalg.sparse import SparseMatrix
-from jaxqo.system import LQOSystem
+from jaxqo._support.checks import count
+from jaxqo.linalg.sparse.matrix import SparseMatrix
+from jaxqo.models.system import LQOSystem
 
 
 def _system(**matrices: Any) -> LQOSystem:

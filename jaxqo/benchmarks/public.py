@@ -5,10 +5,10 @@ from pathlib import Path
 
 import scipy.io
 
+from jaxqo._support.extras import cache_folder, optional_import
 from jaxqo.benchmarks.formulas import squared_states
 from jaxqo.errors import FileFormatError, OptionError
-from jaxqo.extras import cache_folder, optional_import
-from jaxqo.system import LQOSystem
+from jaxqo.models.system import LQOSystem
 
 SOURCE = (
     "https://raw.githubusercontent.com/SLICOT/Benchmark-ModelReduction/"

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqo._support.extras import cache_folder
 from jaxqo.cli import checks, models
 from jaxqo.cli.arguments import parser
 from jaxqo.errors import JaxqoError, JaxqoWarning
-from jaxqo.extras import cache_folder
 from jaxqo.io.record import to_json
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 import jaxqo as jq
+from jaxqo._support.extras import optional_import
 from jaxqo.cli.arguments import interval_of, names_of, solver_of
-from jaxqo.comparison import Comparison
 from jaxqo.errors import FileFormatError
-from jaxqo.extras import optional_import
 from jaxqo.io.files import ModelFile, output_format, read, save
 from jaxqo.io.record import interval_from, interval_record, provenance
 from jaxqo.io.variables import describe
-from jaxqo.linalg.operator import Operator
-from jaxqo.report import write_report
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.reporting.comparison import Comparison
+from jaxqo.reporting.report import write_report
 
 Facts = dict[str, Any]
 

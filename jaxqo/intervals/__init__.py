@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqo._support.tracing import has_tracer
 from jaxqo.errors import IntervalError
 from jaxqo.intervals.band import FrequencyBand, Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
-from jaxqo.tracing import has_tracer
 
 __all__ = ["FrequencyBand", "Interval", "TimeInterval", "Unlimited", "working_interval"]
 

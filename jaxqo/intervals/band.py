@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.tracing import assign, pytree
 from jaxqo.intervals.base import Integrator, Interval, Panel, Sweep, checked_ends
+from jaxqo.linalg.dense.logarithm import band_integral
+from jaxqo.linalg.dense.lyapunov import Lyapunov
 from jaxqo.linalg.flow import has_exponential
-from jaxqo.linalg.logarithm import band_integral
-from jaxqo.linalg.lyapunov import Lyapunov
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.rules import gauss_legendre, legendre_tail
 from jaxqo.linalg.small import frobenius, nonzero, safe_sqrt, side_by_side
 from jaxqo.sharding import map_over
-from jaxqo.tracing import assign, pytree
 
 
 @pytree

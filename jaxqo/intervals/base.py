@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.tracing import has_tracer
 from jaxqo.errors import IntervalError
-from jaxqo.linalg.lyapunov import Lyapunov
-from jaxqo.linalg.operator import Operator
-from jaxqo.tracing import has_tracer
+from jaxqo.linalg.dense.lyapunov import Lyapunov
+from jaxqo.linalg.pencil.operator import Operator
 
 Integrator = Callable[[Array, bool], Array]
 """A map of a symmetric matrix `W`, for `A` or (if the flag is set) for `Aᵀ`."""

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.tracing import assign, has_tracer, pytree, static
 from jaxqo.intervals.base import Integrator, Interval, Panel, Sweep, checked_ends
-from jaxqo.linalg.exponential import expm, finite_gramian
+from jaxqo.linalg.dense.exponential import expm, finite_gramian
+from jaxqo.linalg.dense.lyapunov import Lyapunov
 from jaxqo.linalg.flow import free_response
-from jaxqo.linalg.lyapunov import Lyapunov
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.rules import (
     extrapolation_to_start,
     gauss_legendre,
@@ -19,7 +20,6 @@ from jaxqo.linalg.rules import (
     legendre_tail,
 )
 from jaxqo.linalg.small import frobenius, identity_like, safe_sqrt, side_by_side
-from jaxqo.tracing import assign, has_tracer, pytree, static
 
 
 @pytree

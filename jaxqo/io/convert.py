@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxqo._support.extras import optional_import
 from jaxqo.errors import ModelError
-from jaxqo.extras import optional_import
-from jaxqo.linalg.sparse import on_host
-from jaxqo.system import LQOSystem, explicit, require_system
+from jaxqo.linalg.sparse.matrix import on_host
+from jaxqo.models.system import LQOSystem, explicit, require_system
 
 
 def to_control(system: LQOSystem, *, drop_quadratic: bool = False) -> Any:

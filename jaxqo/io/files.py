@@ -18,9 +18,9 @@ from jaxqo.io.npz import read_npz, write_npz
 from jaxqo.io.record import make_record, parse_record
 from jaxqo.io.roles import Roles
 from jaxqo.io.variables import Variables, is_matrix
-from jaxqo.linalg.sparse import on_host
-from jaxqo.results import Reduction
-from jaxqo.system import LQOSystem, quadratic_terms, require_system
+from jaxqo.linalg.sparse.matrix import on_host
+from jaxqo.models.system import LQOSystem, quadratic_terms, require_system
+from jaxqo.reduction.results import Reduction
 
 PathLike = str | os.PathLike[str]
 _WRITERS: dict[str, Callable[[Path, Variables], None]] = {

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxqo.checks import require_memory
+from jaxqo._support.checks import require_memory
 from jaxqo.errors import FileFormatError
 from jaxqo.io.market import BANNER, parse_market
 from jaxqo.io.text import AmbiguousCommaError, Line, Table, content_lines, parse_table, read_text

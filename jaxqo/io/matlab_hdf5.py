@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxqo.extras import optional_import
+from jaxqo._support.extras import optional_import
 from jaxqo.io.variables import Unreadable, Variables, matlab_object, require_size
 
 _HEADER = b"MATLAB 7.3 MAT-file, written by jaxqo".ljust(116) + bytes(8) + b"\x00\x02IM"

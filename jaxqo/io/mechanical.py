@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxqo.checks import real_array, working_dtype
+from jaxqo._support.checks import real_array, working_dtype
 from jaxqo.errors import ModelError
-from jaxqo.linalg.sparse import SparseMatrix
-from jaxqo.system import LQOSystem, square_matrix
+from jaxqo.linalg.sparse.matrix import SparseMatrix
+from jaxqo.models.system import LQOSystem, square_matrix
 
 
 def second_order(

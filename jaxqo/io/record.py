@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqo.errors import FileFormatError
 from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
-from jaxqo.results import Reduction
+from jaxqo.reduction.results import Reduction
 from jaxqo.version import __version__
 
 FORMAT_VERSION = 1

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxqo.checks import real_array, working_dtype
+from jaxqo._support.checks import real_array, working_dtype
 from jaxqo.errors import FileFormatError, OptionError, warn
 from jaxqo.io.mechanical import second_order
 from jaxqo.io.variables import Unreadable, Variables, describe, is_matrix, listing
-from jaxqo.linalg.host import is_symmetric
-from jaxqo.system import LQOSystem, mass_matrix
+from jaxqo.linalg.sparse.backends import is_symmetric
+from jaxqo.models.system import LQOSystem, mass_matrix
 
 _MECHANICAL = ("mass", "damping", "stiffness")
 _ROLES = ("A", "B", "C", "D", "E", "M", "Ts", *_MECHANICAL, "velocity")

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqo.linalg.exponential import expm
-from jaxqo.linalg.layouts import BlockLayout, DenseLayout
-from jaxqo.linalg.operator import Operator, Resolvent
+from jaxqo.linalg.dense.exponential import expm
+from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.pencil.operator import Operator, Resolvent
 from jaxqo.linalg.rules import laguerre_functions
 from jaxqo.linalg.small import frobenius, inverse, matmul
 

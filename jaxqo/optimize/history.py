@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqo.tracing import pytree, static
+from jaxqo._support.tracing import pytree, static
 
 
 @pytree

@@ -11,20 +11,20 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxqo._support.checks import count
+from jaxqo._support.tracing import evolve, is_traced, pytree, static
 from jaxqo.analysis.kernels import Kernels, reference_kernels
-from jaxqo.checks import count
 from jaxqo.errors import JaxqoWarning, OptionError
 from jaxqo.intervals import Interval, working_interval
-from jaxqo.linalg.operator import sparse_if_thin
+from jaxqo.linalg.pencil.operator import sparse_if_thin
 from jaxqo.linalg.small import nonzero
+from jaxqo.models.system import LQOSystem, require_system
 from jaxqo.optimize.descent import optimizer_step
+from jaxqo.reduction.gramians import gramians
+from jaxqo.reduction.results import Reduction
 from jaxqo.reduction.truncation import reduce
-from jaxqo.results import Reduction
 from jaxqo.solvers.base import Solver
-from jaxqo.solvers.gramians import gramians
-from jaxqo.solvers.laguerre import Laguerre
-from jaxqo.system import LQOSystem, require_system
-from jaxqo.tracing import evolve, is_traced, pytree, static
+from jaxqo.solvers.laguerre.solver import Laguerre
 
 Parameters = dict[str, Any]
 Loss = Callable[[Reduction], Any]

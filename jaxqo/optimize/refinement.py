@@ -11,18 +11,18 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxqo._support.checks import count
+from jaxqo._support.progress import progress_bar
+from jaxqo._support.tracing import evolve, is_traced, precise, pytree
 from jaxqo.analysis.kernels import Kernels, reference_kernels
 from jaxqo.analysis.norms import h2_error, require_comparable
-from jaxqo.checks import count
 from jaxqo.errors import JaxqoWarning, OptionError, StabilityWarning, UnstableSystemError, warn
 from jaxqo.intervals import Interval
-from jaxqo.linalg.sign import is_stable
+from jaxqo.linalg.dense.sign import is_stable
 from jaxqo.linalg.small import nonzero
+from jaxqo.models.system import LQOSystem, explicit, html_table
 from jaxqo.optimize.descent import descent, optimizer_step
 from jaxqo.optimize.history import History
-from jaxqo.progress import progress_bar
-from jaxqo.system import LQOSystem, explicit, html_table
-from jaxqo.tracing import evolve, is_traced, precise, pytree
 
 _ROUND = 100  # Steps between two checks on a fresh quadrature rule.
 

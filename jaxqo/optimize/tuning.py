@@ -11,24 +11,24 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxqo._support.checks import count
+from jaxqo._support.progress import progress_bar
+from jaxqo._support.tracing import pytree
 from jaxqo.analysis.norms import h2_error
-from jaxqo.checks import count
 from jaxqo.errors import JaxqoError, JaxqoWarning
 from jaxqo.intervals import Interval
-from jaxqo.linalg.layouts import release_factorisations
+from jaxqo.linalg.pencil.layouts import release_factorisations
+from jaxqo.models.system import LQOSystem, html_table
 from jaxqo.optimize.descent import descent
 from jaxqo.optimize.history import History
 from jaxqo.optimize.objective import Loss, Objective, Parameters, tune_step
-from jaxqo.progress import progress_bar
+from jaxqo.reduction.automatic import SMALL
+from jaxqo.reduction.results import Reduction
 from jaxqo.reduction.truncation import reduce
-from jaxqo.results import Reduction
 from jaxqo.sharding import map_over
-from jaxqo.solvers.automatic import SMALL
 from jaxqo.solvers.base import Solver
-from jaxqo.solvers.laguerre_plan import alpha_range
+from jaxqo.solvers.laguerre.plan import alpha_range
 from jaxqo.solvers.problem import Problem
-from jaxqo.system import LQOSystem, html_table
-from jaxqo.tracing import pytree
 
 _BATCH = 8  # Points of a scan in one call, on each device.
 _FINALISTS = 5

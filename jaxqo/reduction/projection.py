@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo.linalg.operator import Operator
-from jaxqo.linalg.scaling import Units
-from jaxqo.linalg.sign import is_stable
+from jaxqo._support.tracing import assign, precise
+from jaxqo.linalg.dense.sign import is_stable
+from jaxqo.linalg.dense.subspace import balancing_pair, resolved, tied
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.scaling import Units
 from jaxqo.linalg.small import epsilon, frobenius, nonzero
-from jaxqo.linalg.subspace import balancing_pair, resolved, tied
-from jaxqo.results import Factors
-from jaxqo.system import LQOSystem, Outputs
-from jaxqo.tracing import assign, precise
+from jaxqo.models.system import LQOSystem, Outputs
+from jaxqo.reduction.results import Factors
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

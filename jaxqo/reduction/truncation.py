@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqo.checks import count
+from jaxqo._support.checks import count
+from jaxqo._support.tracing import evolve, is_traced, precise
 from jaxqo.errors import ModelError, OptionError, OrderWarning, StabilityWarning, warn
-from jaxqo.linalg.layouts import release_factorisations
-from jaxqo.linalg.operator import Operator
+from jaxqo.linalg.dense.subspace import resolved
+from jaxqo.linalg.pencil.layouts import release_factorisations
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import epsilon
-from jaxqo.linalg.sparse import computable
-from jaxqo.linalg.subspace import resolved
+from jaxqo.linalg.sparse.matrix import computable
+from jaxqo.models.system import LQOSystem, Outputs, require_system
+from jaxqo.reduction.gramians import compute_gramians
 from jaxqo.reduction.projection import balancing_bases, project, project_matching_gain
-from jaxqo.results import Gramians, Reduction
+from jaxqo.reduction.results import Gramians, Reduction
 from jaxqo.solvers.base import Solver, checked_tolerance
 from jaxqo.solvers.dense import DenseSolver
-from jaxqo.solvers.gramians import compute_gramians
-from jaxqo.system import LQOSystem, Outputs, require_system
-from jaxqo.tracing import evolve, is_traced, precise
 
 
 def reduce(

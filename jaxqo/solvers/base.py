@@ -7,12 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxqo.checks import positive
+from jaxqo._support.checks import positive
+from jaxqo._support.tracing import has_tracer, pytree
 from jaxqo.errors import OptionError
 from jaxqo.linalg.small import epsilon
-from jaxqo.results import Factors
+from jaxqo.reduction.results import Factors
 from jaxqo.solvers.problem import Problem
-from jaxqo.tracing import has_tracer, pytree
 
 
 class Solution(NamedTuple):

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo.checks import require_memory
-from jaxqo.linalg.factors import psd_factor, trimmed
-from jaxqo.linalg.lyapunov import Lyapunov, Method
-from jaxqo.linalg.operator import Operator
+from jaxqo._support.checks import require_memory
+from jaxqo._support.tracing import assign, evolve, precise, pytree, static
+from jaxqo.linalg.dense.factors import psd_factor, trimmed
+from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
+from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import epsilon, identity_like, nonzero, norm_bound
 from jaxqo.solvers.base import InBasis, Solution, Solver, Stored, checked_tolerance
 from jaxqo.solvers.problem import Problem
-from jaxqo.tracing import assign, evolve, precise, pytree, static
 
 _MATRICES_AT_ONCE = 24
 

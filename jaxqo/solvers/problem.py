@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqo._support.tracing import evolve, is_traced, precise, pytree
 from jaxqo.intervals import Interval, working_interval
-from jaxqo.linalg.layouts import BandLayout, SparseLayout
-from jaxqo.linalg.operator import Operator, sparse_if_thin
-from jaxqo.linalg.scaling import Units, equation_scale, state_scale, symmetric_scale
+from jaxqo.linalg.pencil.layouts import BandLayout, SparseLayout
+from jaxqo.linalg.pencil.operator import Operator, sparse_if_thin
+from jaxqo.linalg.pencil.scaling import Units, equation_scale, state_scale, symmetric_scale
 from jaxqo.linalg.small import nonzero, probes
-from jaxqo.linalg.sparse import Matrix, SparseMatrix, computable, rescaled
-from jaxqo.system import LQOSystem, quadratic_terms
-from jaxqo.tracing import evolve, is_traced, precise, pytree
+from jaxqo.linalg.sparse.matrix import Matrix, SparseMatrix, computable, rescaled
+from jaxqo.models.system import LQOSystem, quadratic_terms
 
 
 @pytree

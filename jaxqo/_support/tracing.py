@@ -1,0 +1,115 @@
+"""The few pieces of JAX plumbing that every layer shares."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxqo.errors import OptionError
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+    """A field that belongs to a pytree's structure: a new value compiles anew."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class an immutable dataclass and a pytree.
+
+    JAX rebuilds pytrees around placeholders and tangents, so rebuilding skips `__init__`.
+    """
+    plain_repr = cls.__repr__ is object.__repr__
+    dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls), repr=plain_repr)(
+        cls
+    )
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+        return children, tuple(getattr(node, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+        values = dict(zip(fixed + leaves, (*structure, *children), strict=True))
+        return assign(object.__new__(cls), **values)
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def assign(node: T, **fields: Any) -> T:
+    """Set fields of an immutable object that is still being built."""
+    vars(node).update(fields)
+    return node
+
+
+def evolve(node: T, **fields: Any) -> T:
+    """A copy with other fields, unchecked."""
+    return assign(copy.copy(node), **fields)
+
+
+def has_tracer(*trees: Any) -> bool:
+    """Whether any value is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether results computed from these values would be unknown. True of anything in `jit`."""
+    return has_tracer(trees, lax.stop_gradient(lax.neg(np.int32(0))))
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace a function with full-precision products, which rules out TF32 on a GPU."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@jax.custom_jvp
+def _refuse_derivative(value: Array) -> Array:
+    return value
+
+
+@_refuse_derivative.defjvp
+def _refuse_derivative_jvp(primals: Any, tangents: Any) -> Any:
+    raise OptionError(
+        "jaxqo has first derivatives only; for a Hessian, take differences of the gradient."
+    )
+
+
+@jax.custom_jvp
+def _first_order(value: Array) -> Array:
+    return value
+
+
+_first_order.defjvp(lambda primals, tangents: (_refuse_derivative(primals[0]), tangents[0]))
+
+
+def frozen(tree: T) -> T:
+    """Hold values constant where that is exact to first order, and refuse a second derivative."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(_first_order(leaf)), tree)
+
+
+def last_derivative(primals: T) -> T:
+    """`frozen`, for use inside a derivative rule, where the next derivative is the second."""
+    return jax.tree.map(_refuse_derivative, primals)
+
+
+def bucket(size: int) -> int:
+    """Round an adaptive size up to 8, 12, 16, 24, 32, 48, ..., so that compiled code is reused."""
+    step = max(4, 2 ** (max(size - 1, 1).bit_length() - (2 if size <= 256 else 3)))
+    return max(8, -(-size // step) * step)

@@ -1,0 +1,1 @@
+"""Functions and factors of dense matrices, with their derivative rules."""

@@ -1,0 +1,147 @@
+"""`e^{At}` and `∫₀ᵗ e^{As} W e^{Aᵀs} ds`, by a Taylor start and doubling.
+
+Only products are used, so both hold for any `A`, and neither cancels on a short interval.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqo._support.tracing import precise
+from jaxqo.linalg.small import epsilon, identity_like, matmul, nonzero, norm_bound
+
+_START_NORM = 0.25
+_MOST_DOUBLINGS = 64
+
+
+class _State(NamedTuple):
+    # e^{At} = X + offset I. Leaving I out keeps slow modes' digits; taking it in once all modes
+    # have decayed keeps the digits of a tiny result.
+    X: Array
+    offset: Array
+    integral: Array | None
+    remaining: Array
+
+
+def expm(A: Array) -> Array:
+    """`e^A` of a matrix or a stack of them."""
+    if A.shape[-1] == 1:
+        return jnp.exp(A)
+    return _pair_exponential(A) if A.shape[-1] == 2 else _flow(A, None, jnp.ones((), A.dtype))[0]
+
+
+def finite_gramian(A: Array, W: Array, length: Array) -> Array:
+    """`∫₀ᵗ e^{As} W e^{Aᵀs} ds` for a symmetric `W`. NaN if `t` is infinite and it diverges."""
+    return _flow(A, W, length)[1]
+
+
+def _pair_exponential(A: Array) -> Array:
+    """`e^A = e^μ (cosh δ I + sinh δ / δ (A − μ I))` for 2 × 2 blocks with the poles `μ ± δ`."""
+    a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
+    mean, half = (a + d) / 2, (a - d) / 2
+    square = half**2 + b * c
+    near, real = abs(square) < 1e-2, square >= 1e-2
+    gap = jnp.sqrt(jnp.where(near, 1, abs(square)))
+    # The smaller of two real poles would cancel, so it comes from the determinant.
+    signed = jnp.where(mean < 0, -gap, gap)
+    outer = jnp.where(real, mean + signed, 1)
+    first, second = jnp.exp(outer), jnp.exp(jnp.where(real, (a * d - b * c) / outer, mean))
+    small = jnp.where(near, square, 0)
+    series = [sum(small**k / math.factorial(2 * k + odd) for k in range(6)) for odd in (0, 1)]
+    even = jnp.where(real, (first + second) / 2, second * jnp.where(near, series[0], jnp.cos(gap)))
+    odd = second * jnp.where(near, series[1], jnp.sin(gap) / gap)
+    odd = jnp.where(real, (first - second) / (2 * signed), odd)
+    return jnp.stack([even + odd * half, odd * b, odd * c, even - odd * half], -1).reshape(A.shape)
+
+
+def _doubled(state: _State) -> _State:
+    X, offset, integral, remaining = state
+    transition = X + offset * identity_like(X)
+    size = abs(lax.stop_gradient(transition)).sum(-1, keepdims=True).max(-2, keepdims=True)
+    X, offset = jnp.where(size < 0.5, transition, X), jnp.where(size < 0.5, 0, offset)
+    if integral is not None:
+        integral = integral + transition @ integral @ transition.T
+    settled = size.max() <= (0 if integral is None else epsilon(X.dtype))
+    remaining = jnp.where(settled, 0, remaining - 1)
+    return _State(matmul(X, X) + 2 * offset * X, offset, integral, remaining)
+
+
+def _short_expm1(S: Array) -> Array:
+    """`e^S − I` to degree 12, in five products (Paterson and Stockmeyer)."""
+    square = matmul(S, S)
+    powers = (S, square, matmul(S, square))
+
+    def terms(done: int) -> Any:
+        return sum(X / math.factorial(done + k) for k, X in enumerate(powers, 1))
+
+    total = terms(9)
+    for done in (6, 3, 0):
+        total = terms(done) + matmul(powers[2], total)
+    return total
+
+
+def _short_integral(S: Array, W: Array) -> Array:
+    """`∫₀¹ e^{Ss} W e^{Sᵀs} ds`, by Horner's rule."""
+
+    def horner(integral: Array, k: Array) -> tuple[Array, None]:
+        half = S @ integral
+        return W + (half + half.T) / k, None
+
+    terms = 13 if S.dtype == jnp.float64 else 8
+    return lax.scan(horner, W, jnp.arange(terms, 1, -1, dtype=S.dtype))[0]
+
+
+def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: Array) -> Any:
+    norm = nonzero(norm_bound(lax.stop_gradient(A)))
+    endless = jnp.isinf(length)
+    reach = norm * jnp.where(endless, 0, lax.stop_gradient(length)) / _START_NORM
+    doublings = jnp.ceil(jnp.log2(jnp.clip(reach, 1, 2.0**120))).astype(jnp.int32)
+    step = jnp.where(
+        endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings)
+    )
+    doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
+    integral = None if W is None else step * _short_integral(step * A, W)
+    state = _State(_short_expm1(step * A), jnp.ones_like(A[..., :1, :1]), integral, doublings)
+    X, offset, integral, remaining = repeat(state)
+    unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
+    if integral is not None:
+        integral = (integral + integral.T) / 2 + unfinished
+    return X + offset * identity_like(X) + unfinished, integral
+
+
+def _repeat_while_needed(state: _State) -> _State:
+    return lax.while_loop(
+        lambda pair: (pair[0].remaining > 0) & (pair[1] < _MOST_DOUBLINGS),
+        lambda pair: (_doubled(pair[0]), pair[1] + 1),
+        (state, 0),
+    )[0]
+
+
+def _repeat_reversibly(state: _State) -> _State:
+    """The same loop with a fixed length, for reverse mode. Idle rounds are skipped by eights."""
+
+    def rounds(step: Callable[[_State], _State], state: _State) -> _State:
+        def guarded(state: _State) -> _State:
+            return lax.cond(state.remaining > 0, step, lambda state: state, state)
+
+        # Recomputing in the outer loop stores 16 rounds instead of 64.
+        body = guarded if step is _doubled else jax.checkpoint(guarded)
+        return lax.scan(lambda state, _: (body(state), None), state, length=8)[0]
+
+    return rounds(functools.partial(rounds, _doubled), state)
+
+
+@jax.custom_jvp
+def _flow(A: Array, W: Array | None, length: Array) -> Any:
+    return _run(_repeat_while_needed, A, W, length)
+
+
+@_flow.defjvp
+@precise
+def _flow_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_run, _repeat_reversibly), primals, tangents)

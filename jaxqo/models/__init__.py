@@ -1,0 +1,1 @@
+"""Systems, their quadratic terms and their damping."""

@@ -1,0 +1,71 @@
+"""What `solver=None` does: choose by size, structure, interval and platform, and fall back."""
+
+import jax
+import numpy as np
+
+from jaxqo.errors import OptionError, TooLargeError
+from jaxqo.intervals import Unlimited
+from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.small import epsilon
+from jaxqo.solvers.adi.solver import ADI
+from jaxqo.solvers.base import Solution, Solver
+from jaxqo.solvers.dense import BartelsStewart, DenseSolver, SignIteration
+from jaxqo.solvers.krylov.solver import RationalKrylov
+from jaxqo.solvers.laguerre.forecast import promising_series
+from jaxqo.solvers.problem import Problem
+from jaxqo.solvers.quadrature.solver import Quadrature
+
+SMALL = 600  # Up to here, a dense solve takes about a second and cannot stall.
+_LARGEST_FALLBACK = 4000  # Up to here, it takes minutes.
+
+
+def traced_choice(problem: Problem) -> Solver:
+    """The solver for data that is not known yet."""
+    if isinstance(problem.operator.layout, DenseLayout) or problem.size <= SMALL:
+        return DenseSolver()
+    raise OptionError(
+        "Under jit, vmap or grad, a large sparse model needs a fixed plan. Call the function once "
+        "outside the transformation, and pass solver=result.solver."
+    )
+
+
+def candidates(problem: Problem) -> list[Solver]:
+    """The solvers to try on known data, in order."""
+    on_cpu = all(device.platform == "cpu" for device in jax.numpy.asarray(problem.B).devices())
+    direct = BartelsStewart() if on_cpu else SignIteration()
+    layout, size = problem.operator.layout, problem.size
+    if size <= SMALL or (isinstance(layout, DenseLayout) and not on_cpu):
+        return [direct]
+    if isinstance(layout, DenseLayout):
+        return [*promising_series(problem, min(size // 6, 256)), direct]
+    fallback: list[Solver] = [direct] if size <= _LARGEST_FALLBACK else []
+    if not problem.interval.needs_stability:
+        if isinstance(layout, BlockLayout):
+            return [Quadrature(max_panels=48), RationalKrylov(), *fallback]
+        return [RationalKrylov(), *(fallback or [Quadrature()])]
+    # ADI stores no basis, but pays for each column of M Z at every step.
+    if isinstance(problem.interval, Unlimited) and not problem.M:
+        return [
+            ADI(tol=epsilon(problem.dtype) ** 0.5, max_steps=120),
+            *(fallback or [RationalKrylov()]),
+        ]
+    if isinstance(problem.interval, Unlimited) and isinstance(layout, BlockLayout):
+        return [RationalKrylov(rank=512), *fallback]  # Many light modes have no low rank at all.
+    second = ADI(max_steps=120) if isinstance(problem.interval, Unlimited) else Quadrature()
+    return [RationalKrylov(), *(fallback or [second])]
+
+
+def solve_automatically(problem: Problem) -> Solution:
+    """The first solution that converges, or else the best one."""
+    attempts: list[Solution] = []
+    for solver in candidates(problem):
+        try:
+            solution = solver.solve(problem)
+        except TooLargeError:
+            if not attempts:
+                raise
+            continue
+        if solution.error <= solver.tolerance(problem.dtype):
+            return solution
+        attempts.append(solution)
+    return min(attempts, key=lambda attempt: float(np.nan_to_num(attempt.error, nan=np.inf)))

@@ -1,0 +1,244 @@
+"""Figures, on matplotlib. Each function draws on `ax`, or on new axes, and returns them.
+
+Where a function takes `roms`, that is a reduced model, a result that holds one, or a dictionary of
+those by label. A response that is already computed can stand in for any model.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqo._support.checks import require_memory
+from jaxqo._support.extras import optional_import
+from jaxqo.analysis import frequency, simulation
+from jaxqo.errors import OptionError
+from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
+from jaxqo.linalg.pencil import spectrum
+from jaxqo.linalg.pencil.layouts import BlockLayout
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.models.system import LQOSystem
+from jaxqo.reduction.results import Gramians
+
+Axes = Any
+_FULL = {"color": "0.25", "linewidth": 2.5, "alpha": 0.6, "label": "full model"}
+_TIME, _FREQUENCY = "time (s)", "frequency (rad/s)"
+
+
+def singular_values(results: Any, *, ax: Axes = None) -> Axes:
+    """`σ_i / σ₁` of a reduction, or of several by label. The kept values are filled."""
+    ax = _axes(ax, "index", "σ / σ₁")
+    for label, result in _labelled(results, "kept").items():
+        result = getattr(result, "reduction", result)
+        kept = int(result.info.order)
+        values = _normalised(result.singular_values)[: max(4 * kept, 40)]
+        index = np.arange(1, len(values) + 1)
+        (line,) = ax.semilogy(index[:kept], values[:kept], "o", markersize=4, label=label)
+        ax.semilogy(index[kept:], values[kept:], "o", ms=4, mfc="none", color=line.get_color())
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _finished(ax)
+
+
+def gramian_decay(
+    gramians: Gramians | dict[str, Gramians], which: str = "PQ", *, ax: Axes = None
+) -> Axes:
+    """The eigenvalues of `P`, `Q` or both, relative to the largest."""
+    if which not in ("P", "Q", "PQ"):
+        raise OptionError(f'which must be "P", "Q" or "PQ", not {which!r}.')
+    ax = _axes(ax, "index", "eigenvalue / largest")
+    for label, result in _labelled(gramians, "").items():
+        for name in which:
+            roots = np.linalg.svd(
+                np.asarray(result.Z if name == "P" else result.Y), compute_uv=False
+            )
+            values = _normalised(roots**2)
+            ax.semilogy(np.arange(1, len(values) + 1), values, label=f"{name} {label}".strip())
+    return _finished(ax)
+
+
+def output(
+    system: Any,
+    roms: Any,
+    u: Any,
+    times: Any,
+    interval: Any = None,
+    *,
+    index: int = 0,
+    ax: Axes = None,
+) -> Axes:
+    """Output number `index` over time, for the input `u` of `simulate`."""
+    ax = _axes(ax, _TIME, f"output {index + 1}")
+    full, reduced = _responses(system, roms, lambda model: simulation.simulate(model, u, times))
+    ax.plot(times, full[:, index], **_FULL)
+    for label, y in reduced.items():
+        ax.plot(times, y[:, index], "--", label=label)
+    _frame(ax, full[:, index])
+    return _finished(ax, interval, TimeInterval)
+
+
+def output_error(
+    system: Any, roms: Any, u: Any, times: Any, interval: Any = None, *, ax: Axes = None
+) -> Axes:
+    """`‖y(t) − y_r(t)‖` over the peak of `‖y‖`."""
+    ax = _axes(ax, _TIME, "error / peak output")
+    full, reduced = _responses(system, roms, lambda model: simulation.simulate(model, u, times))
+    for label, y in reduced.items():
+        error = _sizes(full - y) / np.nanmax(_sizes(full))
+        # An unstable model would flatten the others, so its curve runs off the top.
+        ax.semilogy(times, np.minimum(error, 1e4), label=label)
+    ax.set_ylim(top=min(ax.get_ylim()[1], 1e3))
+    return _finished(ax, interval, TimeInterval)
+
+
+def frequency_response(
+    system: Any,
+    roms: Any,
+    frequencies: Any,
+    interval: Any = None,
+    *,
+    quadratic: bool = False,
+    ax: Axes = None,
+) -> Axes:
+    """The Frobenius norm of `jaxqo.frequency_response`: the linear or the quadratic part."""
+    ax = _axes(ax, _FREQUENCY, "quadratic gain" if quadratic else "linear gain")
+    full, reduced = _gains(system, roms, frequencies, quadratic)
+    ax.loglog(frequencies, _sizes(full), **_FULL)
+    for label, G in reduced.items():
+        ax.loglog(frequencies, _sizes(G), "--", label=label)
+    return _finished(ax, interval, FrequencyBand)
+
+
+def frequency_error(
+    system: Any,
+    roms: Any,
+    frequencies: Any,
+    interval: Any = None,
+    *,
+    quadratic: bool = False,
+    ax: Axes = None,
+) -> Axes:
+    """The error of that response, relative to it at each frequency."""
+    ax = _axes(
+        ax, _FREQUENCY, f"relative error of the {'quadratic' if quadratic else 'linear'} gain"
+    )
+    full, reduced = _gains(system, roms, frequencies, quadratic)
+    for label, G in reduced.items():
+        ax.loglog(frequencies, _sizes(full - G) / _sizes(full), label=label)
+    return _finished(ax, interval, FrequencyBand)
+
+
+def poles(system: LQOSystem | None, roms: Any = None, *, ax: Axes = None) -> Axes:
+    """Poles, on axes that are logarithmic away from zero. `system` may be `None`."""
+    ax = _axes(ax, "real part", "imaginary part")
+    models = {} if system is None else {"full model": system}
+    everything = []
+    for label, model in (models | _labelled(roms, "reduced")).items():
+        model = _model(model)
+        operator = Operator.of(model.A, model.E, inspect=True)
+        if not isinstance(operator.layout, BlockLayout):
+            require_memory("Finding all poles", 6.0 * model.order**2, float, "Pass system=None.")
+        everything.append(values := spectrum.poles(operator))
+        style = {"marker": ".", "color": "0.6"} if model is system else {"marker": "x"}
+        ax.plot(values.real, values.imag, linestyle="none", label=label, **style)
+    for part, axis in ((np.real, ax.xaxis), (np.imag, ax.yaxis)):
+        sizes = abs(part(np.concatenate(everything)))
+        if sizes.max() > 100 * (least := sizes[sizes > 1e-9 * sizes.max()].min(initial=np.inf)):
+            getattr(ax, f"set_{axis.axis_name}scale")(
+                "symlog", linthresh=10 ** np.ceil(np.log10(least))
+            )
+            axis.get_major_locator().set_params(numticks=7)
+    ax.axvline(0, color="0.25", linewidth=0.8)
+    return _finished(ax)
+
+
+def history(result: Any, *, ax: Axes = None) -> Axes:
+    """The loss at each point that `tune` or `refine` visited, and the best so far."""
+    visited = getattr(result, "history", result)
+    ax = _axes(ax, "evaluation", "loss")
+    losses, index = np.asarray(visited.loss), np.arange(len(visited))
+    for label, part in (("scan", index < visited.scanned), ("descent", index >= visited.scanned)):
+        if part.any():
+            ax.plot(index[part], losses[part], ".", label=label)
+    ax.step(index, np.minimum.accumulate(losses), where="post", color="0.25", label="best so far")
+    ax.set_yscale("log" if losses.min() > 0 else "linear")
+    return _finished(ax)
+
+
+def _axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        pyplot = optional_import("matplotlib.pyplot", "plot")
+        ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def _finished(ax: Axes, interval: Any = None, kind: type[Interval] = TimeInterval) -> Axes:
+    if isinstance(interval, kind):
+        left, right = ax.get_xlim()
+        for piece, ends in enumerate(zip(*np.atleast_1d(*interval.ends), strict=True)):
+            label = None if piece else "interval"
+            ax.axvspan(*np.clip(ends, left, right), color="gold", alpha=0.2, lw=0, label=label)
+        ax.set_xlim(left, right)
+    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
+        _plain_ticks(ax)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _plain_ticks(ax: Axes) -> None:
+    """On a short logarithmic axis, matplotlib's labels in powers of ten run into each other."""
+    ticker, (left, right) = optional_import("matplotlib.ticker", "plot"), ax.get_xlim()
+    wide = right > 5 * left
+    ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if wide else ticker.AutoLocator())
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _frame(ax: Axes, y: np.ndarray) -> None:
+    """Keep the full model's curve in view, even if a reduced one explodes."""
+    low, high = ax.get_ylim()
+    if np.isfinite(y).all() and (margin := np.ptp(y)):
+        ax.set_ylim(max(low, y.min() - margin), min(high, y.max() + margin))
+
+
+def _labelled(items: Any, label: str) -> dict[str, Any]:
+    return items if isinstance(items, dict) else {} if items is None else {label: items}
+
+
+def _model(item: Any) -> Any:
+    item = getattr(item, "reduction", item)
+    return getattr(item, "rom", item)
+
+
+def _responses(
+    system: Any, roms: Any, respond: Callable[[LQOSystem], Any]
+) -> tuple[Any, dict[str, Any]]:
+    def of(item: Any) -> np.ndarray:
+        model = _model(item)
+        return np.asarray(respond(model) if isinstance(model, LQOSystem) else model)
+
+    return of(system), {label: of(rom) for label, rom in _labelled(roms, "reduced").items()}
+
+
+def _gains(system: Any, roms: Any, frequencies: Any, quadratic: bool) -> tuple[Any, dict[str, Any]]:
+    full, reduced = _responses(
+        system,
+        roms,
+        lambda model: frequency.frequency_response(model, frequencies, quadratic=quadratic),
+    )
+    if not full.any():
+        raise OptionError(f"That part of the response is zero; pass quadratic={not quadratic}.")
+    return full, reduced
+
+
+def _sizes(responses: np.ndarray) -> np.ndarray:
+    """The norm at each time or frequency; NaN for zero, which a logarithmic axis cannot show."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        sizes = np.linalg.norm(responses.reshape(len(responses), -1), axis=1)
+    return np.where((sizes > 0) & np.isfinite(sizes), sizes, np.nan)
+
+
+def _normalised(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    return values[values > np.finfo(values.dtype).eps * values[0]] / (values[0] or 1)

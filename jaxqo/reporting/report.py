@@ -1,0 +1,124 @@
+"""One self-contained HTML page on a reduced model."""
+
+import base64
+import html
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqo._support.extras import optional_import
+from jaxqo.errors import JaxqoWarning
+from jaxqo.io.atomic import replacing
+from jaxqo.models.system import html_table
+from jaxqo.reporting import plot
+from jaxqo.reporting.comparison import Comparison
+from jaxqo.version import __version__
+
+_MOST_POLES = 2000
+_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }}
+section {{ display: grid; gap: 1.5rem; margin: 1.5rem 0; align-items: start;
+          grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)) }}
+caption, figcaption {{ font-weight: 600; text-align: left }}
+table {{ border-collapse: collapse; width: 100% }}
+th, td {{ border-top: 1px solid #ddd; padding: .2rem .8rem .2rem 0; vertical-align: top }}
+th {{ font-weight: 400; color: #555; white-space: nowrap }}
+figure {{ margin: 0 }}
+img {{ width: 100% }}
+.warning {{ background: #fff4dc; border-left: 4px solid #d98c00; padding: .5rem .8rem }}
+</style>
+<h1>{title}</h1>
+{warnings}
+<section>{tables}</section>
+<section>{figures}</section>
+<footer>Made with jaxqo {version}.</footer>
+</html>
+"""
+
+
+def write_report(
+    path: str | Path,
+    comparison: Comparison,
+    result: Any = None,
+    *,
+    title: str = "Model reduction",
+    settings: dict[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> None:
+    """Write the page.
+
+    Args:
+        path: The HTML file.
+        comparison: The two models and the interval.
+        result: The `Reduction` or `Tuning` that made the reduced model, if it is at hand.
+        title: The heading.
+        settings: More rows for the table of settings.
+        notes: Warnings to show at the top, with those that making the page gives.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", JaxqoWarning)
+        accuracy = {name.replace("_", " "): _brief(x) for name, x in comparison.figures.items()}
+        figures = "".join(_figure(*drawing) for drawing in _drawings(comparison, result))
+    notes = [*notes, *(str(w.message) for w in caught if issubclass(w.category, JaxqoWarning))]
+    reduction = getattr(result, "reduction", result)
+    made = reduction.describe() if reduction else {"reduced model": comparison.rom}
+    tables: dict[str, Any] = {
+        f"Accuracy on {comparison.interval or 'all time'}, and stability": accuracy,
+        "Settings": {"full model": comparison.system} | made | (settings or {}),
+    }
+    page = _PAGE.format(
+        title=html.escape(title),
+        warnings="".join(f'<p class="warning">{html.escape(x)}</p>' for x in dict.fromkeys(notes)),
+        tables="".join(html_table(*table) for table in tables.items()),
+        figures=figures,
+        version=__version__,
+    )
+    with replacing(Path(path)) as draft:
+        draft.write_text(page, "utf-8", "replace")
+
+
+def _brief(value: Any) -> str:
+    return ("yes" if value else "no") if isinstance(value, bool) else f"{value:.4g}"
+
+
+def _drawings(comparison: Comparison, result: Any) -> Iterator[tuple[Any, ...]]:
+    """A caption, a plotting function and its arguments, for each figure."""
+    system, interval = comparison.system, comparison.interval
+    if result is not None:
+        yield "Singular values", plot.singular_values, (result,), {}
+    known = system if system.order <= _MOST_POLES else None
+    yield "Poles", plot.poles, (known, comparison.rom), {}
+    in_time = (*comparison.outputs(), None, comparison.times, interval)
+    yield f"Output for u = cos({comparison.test_frequency:.3g} t)", plot.output, in_time, {}
+    yield "Error of all outputs", plot.output_error, in_time, {}
+    for quadratic in [False] * bool(np.any(system.C)) + [True] * (system.M is not None):
+        full, reduced = comparison.gains(quadratic)
+        gains = (full, reduced, comparison.frequencies, interval)
+        part, options = "quadratic" if quadratic else "linear", {"quadratic": quadratic}
+        if full.any():
+            yield f"Frequency response, {part} part", plot.frequency_response, gains, options
+            yield f"Frequency error, {part} part", plot.frequency_error, gains, options
+    if hasattr(result, "history"):
+        yield "Tuning", plot.history, (result,), {}
+
+
+def _figure(caption: str, draw: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> str:
+    figure = optional_import("matplotlib.figure", "plot").Figure((6.4, 3.8), layout="constrained")
+    draw(*arguments, **options, ax=figure.subplots())
+    figure.savefig(image := io.BytesIO(), format="png", dpi=140, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return (
+        f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
+    )

@@ -1,0 +1,1 @@
+"""Projection on a rational Krylov space."""

@@ -1,0 +1,184 @@
+"""The Laguerre series of the response, on one factorisation."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.checks import count, positive
+from jaxqo._support.tracing import assign, bucket, evolve, frozen, precise, pytree, static
+from jaxqo.errors import OptionError, warn
+from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank, principal_rotation
+from jaxqo.linalg.flow import laguerre_coefficients
+from jaxqo.linalg.pencil.operator import Resolvent
+from jaxqo.linalg.small import epsilon, side_by_side
+from jaxqo.solvers.base import Solution, Solver, checked_tolerance
+from jaxqo.solvers.laguerre.plan import choose_series, series_errors
+from jaxqo.solvers.problem import Drive, Problem
+
+_WIDE = 128  # Columns of Z beyond which compressing it pays.
+
+
+@pytree
+class Laguerre(Solver):
+    """`e^{At} B ≈ e^{σt} Σ_{i<N} F_i φ_i(t)`, so that `P ≈ F (D̄ ⊗ I) Fᵀ`.
+
+    The `φ_i` are the Laguerre functions of scale `α`, and `D̄` is their Gram matrix on the
+    interval. The cost is one factorisation and about `5N` solves. `Laguerre(alpha, terms)` is
+    the method of Song et al.; if either is left out, all that is missing is chosen to meet `tol`.
+
+    Args:
+        alpha: The scale `α > 0`, in 1/s. Differentiable.
+        terms: The number of terms `N`.
+        damping: `σ ≥ 0`, for finite time intervals only (Weeks' method). Differentiable.
+        tol: The relative error allowed in the Gramians.
+        max_terms: The budget when `terms` is chosen.
+        rank: How many columns of `Z` to keep; by default all that matter.
+    """
+
+    alpha: Any = None
+    terms: int | None = static(default=None)
+    damping: Any = None
+    tol: float | None = static(default=None, kw_only=True)
+    max_terms: int | None = static(default=None, kw_only=True)
+    rank: int | None = static(default=None, kw_only=True)
+
+    advice = (
+        "Leave alpha and terms out to have them chosen. If that was done, the series converges too "
+        "slowly on this model; use RationalKrylov() or solver=None."
+    )
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            alpha=positive("alpha", self.alpha),
+            damping=positive("damping", self.damping, allow_zero=True),
+            tol=checked_tolerance(self.tol),
+            **{name: count(name, getattr(self, name)) for name in ("terms", "max_terms", "rank")},
+        )
+
+    @property
+    def planned(self) -> bool:
+        return self.alpha is not None and self.terms is not None
+
+    def run(self, problem: Problem) -> Solution:
+        factors, error = _run(problem, *self._series(problem), self.terms, self.rank)
+        return Solution(factors, error, self)
+
+    def solve(self, problem: Problem) -> Solution:
+        plan = self
+        if not self.planned:
+            alpha, terms, damping = choose_series(
+                problem,
+                *self._series(problem),
+                self.terms,
+                self.max_terms or 512,
+                self.tolerance(problem.dtype),
+            )
+            plan = evolve(self, alpha=alpha, terms=terms, damping=damping)
+        if plan.rank is None and (plan.terms or 0) * problem.B.shape[1] > _WIDE:
+            Z = _compressed_factor(problem, *plan._series(problem), plan.terms)
+            plan = evolve(plan, rank=bucket(numerical_rank(Z, epsilon(problem.dtype) ** 0.5) + 4))
+        solution = plan.run(problem)
+        if not np.isfinite(solution.error):
+            moved = evolve(plan, alpha=1.05 * float(plan.alpha)).run(problem)
+            if np.isfinite(moved.error):
+                warn(f"alpha = {plan.alpha} hits a pole, so it was raised by 5 %.")
+                return moved
+        return solution
+
+    def _series(self, problem: Problem) -> tuple[Any, Any]:
+        if self.damping is not None and problem.interval.needs_stability:
+            raise OptionError("damping needs a finite time interval; leave it out here.")
+        if np.ndim(self.alpha) or np.ndim(self.damping):
+            raise OptionError("alpha and damping must be single numbers; use jax.vmap for several.")
+        return jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), (self.alpha, self.damping))
+
+
+@pytree
+class Hankel:
+    """Laguerre factors, with `Y` left unformed.
+
+    Since `A_i A_j B = (F_{i+j} − F_{i+j+1}) / √(2α)`, the matrix `Yᵀ E Z` is a weighted block
+    Hankel matrix of the moments `Kᵀ F_k`.
+    """
+
+    resolvent: Resolvent
+    alpha: Array
+    weights: Array  # (N, N)
+    mixing: Array  # (N, m, rank), which makes Z from the coefficients.
+    moments: Array  # (2N, columns of K, m)
+    drive: Drive
+    Z: Array
+
+    def cross(self) -> Array:
+        terms = len(self.weights)
+        differences = (self.moments[:-1] - self.moments[1:]) / jnp.sqrt(2 * self.alpha)
+
+        def block_row(i: Array) -> Array:
+            window = lax.dynamic_slice_in_dim(differences, i, terms)
+            return jnp.einsum("jkm,jmc->kc", window, self.mixing)
+
+        rows = lax.map(block_row, jnp.arange(terms))
+        return jnp.tensordot(self.weights.T, rows, 1).reshape(-1, rows.shape[-1])
+
+    def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
+        dual, rank = self.resolvent.T, left.shape[1]
+        parts = jnp.tensordot(self.weights, left.reshape(len(self.weights), -1, rank), 1)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)  # Recomputing beats storing.
+        def horner(W: Array, part: Array) -> tuple[Array, None]:
+            source = self.drive.times(jnp.sqrt(2 * self.alpha) * part)
+            return W + dual.solve(source - 2 * self.alpha * dual.operator.mass(W)), None
+
+        start = jnp.zeros((len(self.Z), rank), left.dtype)
+        return lax.scan(horner, start, parts, reverse=True)[0], self.Z @ right
+
+    def controllability(self) -> Array:
+        return self.Z
+
+    def observability(self) -> Array:
+        F = laguerre_coefficients(
+            self.resolvent.T, self.alpha, self.drive.full(), len(self.weights)
+        )
+        Y = side_by_side(jnp.tensordot(self.weights.T, F, 1))
+        return compress(Y) if Y.shape[1] > len(Y) else Y
+
+
+def _expand(problem: Problem, alpha: Array, damping: Array | None, terms: int) -> tuple[Any, ...]:
+    """The resolvent, `2N` coefficients, weights for all of them, and square weights for `N`."""
+    resolvent = problem.operator.factor(alpha if damping is None else alpha + damping)
+    F = laguerre_coefficients(resolvent, alpha, problem.B, 2 * terms)
+    longer = problem.interval.laguerre_weights(2 * terms, alpha, damping)
+    return resolvent, F, longer, longer[:terms] @ jnp.linalg.qr(frozen(longer[:terms].T))[0]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@precise
+def _compressed_factor(problem: Problem, alpha: Array, damping: Array | None, terms: int) -> Array:
+    _, F, _, weights = _expand(problem, alpha, damping, terms)
+    return compress(side_by_side(jnp.tensordot(weights.T, F[:terms], 1)))
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@precise
+def _run(
+    problem: Problem, alpha: Array, damping: Array | None, terms: int, rank: int | None
+) -> tuple[Hankel, Array]:
+    resolvent, F, longer, weights = _expand(problem, alpha, damping, terms)
+    size, inputs = problem.B.shape
+    mixing = jnp.kron(weights, jnp.eye(inputs, dtype=problem.dtype))
+    Z, dropped = side_by_side(F[:terms]) @ mixing, jnp.zeros((), problem.dtype)
+    if min(size, rank or size) < terms * inputs:
+        rotation = principal_rotation(Z)
+        Z, dropped = keep_columns(Z @ rotation, rank)
+        mixing = mixing @ rotation[:, :rank]
+    drive = problem.drive(Z)
+    moments = drive.observe(side_by_side(F)).reshape(-1, 2 * terms, inputs).swapaxes(0, 1)
+    factors = Hankel(
+        resolvent, alpha, weights, mixing.reshape(terms, inputs, -1), moments, drive, Z
+    )
+    return factors, series_errors(resolvent, alpha, F, drive, longer, [terms])[0] + dropped

@@ -1,0 +1,1 @@
+"""Gramians from samples of the response."""

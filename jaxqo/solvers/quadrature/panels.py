@@ -1,0 +1,129 @@
+"""Composite Gauss rules for the response: choose their panels, and sweep through them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.progress import progress_bar
+from jaxqo._support.tracing import evolve, precise, pytree, static
+from jaxqo.errors import OptionError
+from jaxqo.intervals import Interval, TimeInterval
+from jaxqo.intervals.base import Panel, Sweep
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.small import nonzero, side_by_side
+
+
+@pytree
+class Rule:
+    """Panels `(segment, from, to)` in fractions of an interval's pieces, so they move with it."""
+
+    panels: Any
+    rate: Any  # The unit of an endless piece, in 1/s.
+    nodes: int = static()
+    kind: str = static()  # Of the interval that it was made for.
+    mesh: Any = static(default=None)
+
+    def __repr__(self) -> str:
+        return f"<{np.shape(self.panels)[0]} panels of {self.nodes} nodes>"
+
+    def require_kind(self, interval: Interval) -> None:
+        """Raise if the panels would not cover the interval."""
+        if interval.kind != self.kind:
+            raise OptionError(
+                f"This solver was planned for a {self.kind}, not for a {interval.kind}. Plan anew "
+                "with a solver whose fields are left out."
+            )
+
+    def sweep(
+        self, operator: Operator, B: Array, interval: Interval, keep: Callable[[Array], Any]
+    ) -> tuple[Any, Sweep, Array]:
+        """`keep` of each panel's samples, the final state, and the relative error of the rule."""
+        panels, rate = (
+            lax.stop_gradient(jnp.asarray(x, B.dtype)) for x in (self.panels, self.rate)
+        )
+
+        @jax.checkpoint  # A derivative would otherwise store a factorisation for every node.
+        def step(sweep: Sweep, row: Array) -> tuple[Sweep, Any]:
+            sweep, panel = interval.sample(operator, sweep, row, rate, self.nodes, self.mesh)
+            return sweep, (keep(panel.samples), panel.energy, panel.error)
+
+        sweep, (kept, energies, errors) = lax.scan(step, interval.begin_sweep(operator, B), panels)
+        total = nonzero(jnp.maximum(energies, 0).sum())
+        error = (errors / jnp.where(energies < 0, -energies, total)).sum()
+        return kept, sweep, error + _never_ends(interval) * energies[-1] / total
+
+    def samples(self, operator: Operator, B: Array, interval: Interval) -> tuple[Array, Array]:
+        """A factor of the Gramian with a column for each node and input, and its error."""
+        blocks, _, error = self.sweep(operator, B, interval, lambda samples: samples)
+        return side_by_side(blocks), error
+
+    def refined(
+        self, operator: Operator, B: Array, interval: Interval, tol: float, budget: int
+    ) -> tuple["Rule", Array]:
+        """Halve panels until each resolves the response to `B`. Also gives a sketch of `Z`.
+
+        Panels are taken in order, since in time each starts from the state that the last one left.
+        """
+        waiting = [tuple(row) for row in np.asarray(self.panels).tolist()[::-1]]
+        accepted: list[tuple[float, ...]] = []
+        sweep, rate = _begin(operator, B, interval), B.dtype.type(self.rate)
+        total, sketch, random = 0.0, np.zeros((len(B), 4), B.dtype), np.random.default_rng(0)
+        with progress_bar("Quadrature panels") as bar:
+            while waiting:
+                segment, lower, upper = row = waiting.pop()
+                following, panel = _sample(
+                    operator, interval, sweep, np.array(row, B.dtype), rate, self.nodes, self.mesh
+                )
+                energy, error = float(panel.energy), float(panel.error)
+                middle = float(B.dtype.type((lower + upper) / 2))
+                reference = -energy if energy < 0 else total + energy
+                room = len(accepted) + len(waiting) + 2 <= budget
+                if not error <= reference * tol / 16 and room and lower + 1e-30 < middle < upper:
+                    waiting += [(segment, middle, upper), (segment, lower, middle)]
+                    continue
+                accepted.append(row)
+                sweep, total = following, total + max(energy, 0)
+                mixture = random.normal(size=(len(panel.samples), B.shape[1], 4)) / 2
+                sketch += np.tensordot(np.asarray(panel.samples), mixture, ([0, 2], [0, 1]))
+                if not waiting and room and _never_ends(interval) and energy > total * tol / 16:
+                    waiting.append((segment, upper, 2 * upper))
+                bar.update()
+        return evolve(self, panels=np.array(accepted)), jnp.asarray(sketch)
+
+    def halved(self, chosen: Any = slice(None)) -> "Rule":
+        """The rule with the chosen panels, by default all, split in two."""
+        rows = np.asarray(self.panels)
+        parts = np.ones(len(rows), int)
+        parts[chosen] = 2
+        rows, first = np.repeat(rows, parts, 0), (np.cumsum(parts) - 2)[parts == 2]
+        rows[first, 2] = rows[first + 1, 1] = rows[first, 1:].mean(1)
+        return evolve(self, panels=rows)
+
+    def padded(self) -> "Rule":
+        """The rule with one of a few numbers of panels, so that compiled sweeps are reused."""
+        rule = self
+        while len(rule.panels) % (2 if len(self.panels) < 16 else 8):
+            rule = rule.halved([np.argmax(rule.panels[:, 2] - rule.panels[:, 1])])
+        return rule
+
+
+def _never_ends(interval: Interval) -> bool:
+    """Endless time is cut off where the response has died; an endless band is mapped to [0, 1)."""
+    return isinstance(interval, TimeInterval) and interval.endless
+
+
+@jax.jit
+@precise
+def _begin(operator: Operator, B: Array, interval: Interval) -> Sweep:
+    return interval.begin_sweep(operator, B)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+@precise
+def _sample(operator: Operator, interval: Interval, *arguments: Any) -> tuple[Sweep, Panel]:
+    return interval.sample(operator, *arguments)
