@@ -25,7 +25,7 @@ def timed(function):
 
 def forced_output(model, frequency):
     """The first output over one period of `0.1 cos ωt`, with no transient."""
-    A, M = (sp.csc_array(on_host(X)) for X in (model.A, model.M[0]))
+    A, M = (sp.csc_array(to_scipy(X)) for X in (model.A, model.M[0]))
     phasor = spsolve(1j * frequency * sp.eye_array(model.order) - A, 0.1 * np.ravel(model.B))
     x = np.outer(phasor, np.exp(2j * np.pi * np.arange(16) / 16)).real
     return np.asarray(model.C)[0] @ x + (x * (M @ x)).sum(0)

@@ -1,21 +1,25 @@
 """Balanced truncation of linear systems with quadratic outputs, in time intervals and bands."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxqo import errors, sharding
 from jaxqo.analysis.bounds import error_bound
 from jaxqo.analysis.frequency import frequency_response
 from jaxqo.analysis.norms import h2_error, h2_norm
 from jaxqo.analysis.simulation import simulate
+from jaxqo.analysis.vibration import natural_frequencies
 from jaxqo.intervals import FrequencyBand, TimeInterval
+from jaxqo.models.damping import ModalDamping, Rayleigh
+from jaxqo.models.quadratic import SumOfSquares
+from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
 from jaxqo.reduction.gramians import gramians
 from jaxqo.reduction.lyapunov import solve_lyapunov
 from jaxqo.reduction.results import Gramians, Info, Reduction
 from jaxqo.reduction.truncation import reduce, truncate
 from jaxqo.solvers.adi.solver import ADI
-from jaxqo.solvers.dense import BartelsStewart, DenseSolver, SignIteration
+from jaxqo.solvers.dense.solver import BartelsStewart, DenseSolver, SignIteration
 from jaxqo.solvers.krylov.solver import RationalKrylov
 from jaxqo.solvers.laguerre.solver import Laguerre
 from jaxqo.solvers.quadrature.solver import Quadrature
@@ -28,10 +32,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ADI", "BartelsStewart", "DenseSolver", "FrequencyBand", "Gramians", "Info", "LQOSystem",
-    "Laguerre", "Quadrature", "RationalKrylov", "Reduction", "Refinement", "SignIteration",
-    "TimeInterval", "Tuning", "__version__", "benchmarks", "error_bound", "errors",
-    "frequency_response", "gramians", "h2_error", "h2_norm", "io", "load", "optimize", "plot",
-    "reduce", "refine", "save", "sharding", "simulate", "solve_lyapunov", "truncate", "tune",
+    "Laguerre", "ModalDamping", "Quadrature", "RationalKrylov", "Rayleigh", "Reduction",
+    "Refinement", "SecondOrderSystem", "SignIteration", "SumOfSquares", "TimeInterval", "Tuning",
+    "__version__", "benchmarks", "error_bound", "errors", "frequency_response", "gramians",
+    "h2_error", "h2_norm", "io", "load", "natural_frequencies", "optimize", "plot", "reduce",
+    "refine", "save", "sharding", "simulate", "solve_lyapunov", "truncate", "tune",
 ]  # fmt: skip
 
 # These load on first use, so that a plain reduction does not wait for optax or the file readers.
@@ -40,7 +45,7 @@ _MEMBERS = dict.fromkeys(("load", "save"), "io")
 _MEMBERS |= dict.fromkeys(("Refinement", "Tuning", "refine", "tune"), "optimize")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _MODULES:
         return importlib.import_module(f"jaxqo.{name}")
     if name in _MEMBERS:

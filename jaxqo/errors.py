@@ -14,11 +14,13 @@ class ModelError(JaxqoError):
 
 
 class SingularMassError(ModelError):
-    """`E` is singular."""
+    """`E` is singular in a way that cannot be handled, or the whole pencil is."""
 
 
 class UnstableSystemError(ModelError):
-    """The Gramians do not exist, because a pole is not in the left half-plane."""
+    """The Gramians do not exist, because a pole is not stable."""
+
+    pole: complex | None = None
 
 
 class PrecisionError(JaxqoError):
@@ -51,6 +53,10 @@ class ConvergenceWarning(JaxqoWarning):
 
 class StabilityWarning(JaxqoWarning):
     """The reduced model is unstable."""
+
+
+class AccuracyWarning(JaxqoWarning):
+    """The reduced model is less accurate than its singular values suggest, or than asked for."""
 
 
 class OrderWarning(JaxqoWarning):

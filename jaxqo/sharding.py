@@ -1,29 +1,30 @@
 """Spread work over devices and hosts with JAX's own sharding."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxqo._support.numpy_backend import vmap
 from jaxqo._support.tracing import evolve
+from jaxqo._support.types import Foreign, PyTree
 from jaxqo.errors import OptionError
 
 
-def device_mesh(devices: Any = None) -> Mesh:
+def device_mesh(devices: Sequence[Foreign] | None = None) -> Mesh:
     """A one-axis mesh over the given devices, or over those of all processes."""
     return Mesh(np.array(jax.devices() if devices is None else devices), ("jaxqo",))
 
 
 def map_over(
-    function: Callable[[Any], Any],
-    batch: Any,
+    function: Callable[[PyTree], PyTree],
+    batch: PyTree,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
-) -> Any:
+) -> PyTree:
     """Apply a function along the leading axis of a pytree, each device taking a share.
 
     Args:
@@ -36,9 +37,9 @@ def map_over(
         The stacked results, on every device and so readable in every process.
     """
 
-    def local(batch: Any) -> Any:
+    def local(batch: PyTree) -> PyTree:
         if batch_size is not None and batch_size >= len(jax.tree.leaves(batch)[0]):
-            return jax.vmap(function)(batch)
+            return vmap(function)(batch)
         return lax.map(function, batch, batch_size=batch_size)
 
     if mesh is None:
@@ -59,7 +60,7 @@ def map_over(
     )
 
 
-def shard_states(system: Any, mesh: Mesh) -> Any:
+def shard_states(system: PyTree, mesh: Mesh) -> PyTree:
     """A block-diagonal system with its states divided among devices.
 
     `B` and `C` are placed, and the compiler carries that division through the solver. Reduce the
@@ -71,7 +72,7 @@ def shard_states(system: Any, mesh: Mesh) -> Any:
             "size divides them."
         )
 
-    def placed(matrix: Any, *spec: Any) -> Any:
+    def placed(matrix: Array, *spec: tuple[str, ...] | None) -> PyTree:
         return jax.device_put(np.asarray(matrix), NamedSharding(mesh, PartitionSpec(*spec)))
 
     B, C = placed(system.B, mesh.axis_names), placed(system.C, None, mesh.axis_names)

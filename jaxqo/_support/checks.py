@@ -2,7 +2,6 @@
 
 import operator
 import os
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxqo._support.tracing import has_tracer
+from jaxqo._support.types import Array, DType, Foreign, PyTree
 from jaxqo.errors import ModelError, OptionError, PrecisionError, TooLargeError
 
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
 
 
-def working_dtype(*matrices: Any) -> np.dtype:
+def working_dtype(*matrices: object) -> np.dtype:
     """The widest floating type among the matrices. Integers and Python numbers adapt."""
     dtypes = [matrix.dtype for matrix in matrices if hasattr(matrix, "dtype")]
     sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
@@ -30,7 +30,7 @@ def working_dtype(*matrices: Any) -> np.dtype:
     return dtype
 
 
-def real_array(name: str, value: Any, dtype: Any) -> Any:
+def real_array(name: str, value: Foreign, dtype: DType) -> Array:
     """A finite, real array of the given type: NumPy if its values are known, else JAX."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
@@ -41,7 +41,7 @@ def real_array(name: str, value: Any, dtype: Any) -> Any:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise ModelError(
             f"{name} is complex, and jaxqo reduces real systems. Pass its real part if the "
-            "imaginary part is zero, or the real form [[Re, -Im], [Im, Re]]."
+            "imaginary part is zero, or convert the model with jaxqo.io.from_complex."
         )
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise ModelError(f"{name} holds {array.dtype} values; pass an array of real numbers.")
@@ -51,10 +51,13 @@ def real_array(name: str, value: Any, dtype: Any) -> Any:
     return array
 
 
-def count(name: str, value: Any, optional: bool = True) -> Any:
+def optional_count(name: str, value: int | None) -> int | None:
+    """A whole number of at least 1, or `None`."""
+    return None if value is None else count(name, value)
+
+
+def count(name: str, value: int) -> int:
     """A whole number of at least 1."""
-    if value is None and optional:
-        return None
     if has_tracer(value):
         raise OptionError(f"{name} sets array shapes, so it cannot be traced; make it static.")
     try:
@@ -65,7 +68,7 @@ def count(name: str, value: Any, optional: bool = True) -> Any:
     raise OptionError(f"{name} must be a whole number of at least 1, not {value!r}.")
 
 
-def positive(name: str, value: Any, allow_zero: bool = False) -> Any:
+def positive(name: str, value: PyTree, allow_zero: bool = False) -> PyTree:
     """A finite number above zero, an array of them, a traced value or `None`."""
     if value is None or has_tracer(value):
         return value
@@ -78,6 +81,15 @@ def positive(name: str, value: Any, allow_zero: bool = False) -> Any:
     raise OptionError(f"{name} must be a finite number, {least}, not {value!r}.")
 
 
+def checked_tolerance(tol: float | None, name: str = "tol") -> float | None:
+    """A known relative tolerance, or `None`."""
+    if has_tracer(tol) or np.ndim(tol) or (tol is not None and positive(name, tol) >= 1):
+        raise OptionError(
+            f"{name} is relative, and must be a fixed number between 0 and 1, not {tol!r}."
+        )
+    return None if tol is None else float(tol)
+
+
 def memory_limit() -> int:
     """Bytes of memory on the default device."""
     statistics = jax.local_devices()[0].memory_stats() or {}
@@ -88,7 +100,7 @@ def memory_limit() -> int:
     return 16 * 2**30
 
 
-def require_memory(task: str, entries: float, dtype: Any, remedy: str) -> None:
+def require_memory(task: str, entries: float, dtype: DType, remedy: str) -> None:
     """Refuse a task before it allocates more than the device has."""
     needed, limit = entries * np.dtype(dtype).itemsize, memory_limit()
     if needed > limit:

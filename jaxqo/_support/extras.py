@@ -4,10 +4,11 @@ import importlib
 import os
 import sys
 from pathlib import Path
-from typing import Any
+
+from jaxqo._support.types import Foreign
 
 
-def optional_import(module: str, extra: str) -> Any:
+def optional_import(module: str, extra: str) -> Foreign:
     """Import a package that only some features need."""
     try:
         return importlib.import_module(module)

@@ -2,21 +2,20 @@
 
 import copy
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import is_on_host
+from jaxqo._support.types import PyTree
 from jaxqo.errors import OptionError
 
 T = TypeVar("T")
-P = ParamSpec("P")
 
 
-def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
+def static(*, default: object = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """A field that belongs to a pytree's structure: a new value compiles anew."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
@@ -35,11 +34,11 @@ def pytree(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[PyTree], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
         return children, tuple(getattr(node, name) for name in fixed)
 
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
+    def unflatten(structure: tuple[object, ...], children: PyTree) -> T:
         values = dict(zip(fixed + leaves, (*structure, *children), strict=True))
         return assign(object.__new__(cls), **values)
 
@@ -47,36 +46,25 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
-def assign(node: T, **fields: Any) -> T:
+def assign(node: T, **fields: object) -> T:
     """Set fields of an immutable object that is still being built."""
     vars(node).update(fields)
     return node
 
 
-def evolve(node: T, **fields: Any) -> T:
+def evolve(node: T, **fields: object) -> T:
     """A copy with other fields, unchecked."""
     return assign(copy.copy(node), **fields)
 
 
-def has_tracer(*trees: Any) -> bool:
+def has_tracer(*trees: PyTree) -> bool:
     """Whether any value is unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether results computed from these values would be unknown. True of anything in `jit`."""
-    return has_tracer(trees, lax.stop_gradient(lax.neg(np.int32(0))))
-
-
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace a function with full-precision products, which rules out TF32 on a GPU."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
+    return not is_on_host() and has_tracer(trees, lax.stop_gradient(lax.neg(np.int32(0))))
 
 
 @jax.custom_jvp
@@ -85,7 +73,7 @@ def _refuse_derivative(value: Array) -> Array:
 
 
 @_refuse_derivative.defjvp
-def _refuse_derivative_jvp(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     raise OptionError(
         "jaxqo has first derivatives only; for a Hessian, take differences of the gradient."
     )
@@ -101,12 +89,27 @@ _first_order.defjvp(lambda primals, tangents: (_refuse_derivative(primals[0]), t
 
 def frozen(tree: T) -> T:
     """Hold values constant where that is exact to first order, and refuse a second derivative."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(_first_order(leaf)), tree)
+    if is_on_host():
+        return tree
+    return cast(T, jax.tree.map(lambda leaf: lax.stop_gradient(_first_order(leaf)), tree))
 
 
 def last_derivative(primals: T) -> T:
     """`frozen`, for use inside a derivative rule, where the next derivative is the second."""
-    return jax.tree.map(_refuse_derivative, primals)
+    return cast(T, jax.tree.map(_refuse_derivative, primals))
+
+
+def with_slope(value: T, proxy: PyTree) -> T:
+    """`value`, with the derivative of `proxy`, whose own value is never used."""
+    return value if is_on_host() else cast(T, _with_slope(lax.stop_gradient(value), proxy))
+
+
+@jax.custom_jvp
+def _with_slope(value: PyTree, proxy: PyTree) -> PyTree:
+    return value
+
+
+_with_slope.defjvp(lambda primals, tangents: (last_derivative(primals[0]), tangents[1]))
 
 
 def bucket(size: int) -> int:

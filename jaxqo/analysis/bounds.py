@@ -1,31 +1,41 @@
 """Bounds on the output error, each refused where it does not hold."""
 
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxqo._support.arrays import to_device, xp
 from jaxqo._support.checks import positive
 from jaxqo._support.tracing import has_tracer, is_traced
+from jaxqo._support.types import Array, Real
+from jaxqo._support.verbs import verb
 from jaxqo.analysis.frequency import frequency_response
-from jaxqo.analysis.norms import h2_error, require_comparable
-from jaxqo.errors import IntervalError, ModelError, OptionError, OrderWarning
-from jaxqo.intervals import TimeInterval
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.pencil.spectrum import poles, require_stable
+from jaxqo.analysis.norms import h2_error
+from jaxqo.errors import (
+    IntervalError,
+    JaxqoWarning,
+    ModelError,
+    OptionError,
+    PrecisionError,
+)
+from jaxqo.intervals import TimeInterval, working_interval
+from jaxqo.intervals.base import Interval
+from jaxqo.linalg.pencil.spectrum import AFFORDABLE, poles
+from jaxqo.linalg.pencil.stability import require_stable
 from jaxqo.linalg.small import epsilon
-from jaxqo.models.system import LQOSystem
+from jaxqo.models.base import System, require_comparable
+from jaxqo.preparation.pipeline import prepare
 from jaxqo.reduction.gramians import gramians
 from jaxqo.reduction.truncation import truncate
 
 
+@verb
 def error_bound(
-    system: LQOSystem,
-    rom: LQOSystem,
-    input_norm: Any,
-    interval: Any = None,
+    system: System,
+    rom: System,
+    input_norm: Real,
+    interval: Interval | None = None,
     *,
     norm: Literal["peak", "l2"] = "peak",
 ) -> Array:
@@ -33,6 +43,8 @@ def error_bound(
 
     It holds for any two models with the same `D`, both starting from rest: over all time if both
     are stable, and on `[0, T]` with the limited norm. For two linear models the term `‖u‖⁴` drops.
+
+    In discrete time, `‖u‖²` is the sum over the samples.
 
     With `norm="l2"`, it is the classical `‖y − y_r‖₂ ≤ 2 (σ_{r+1} + … + σ_n) ‖u‖₂`, which holds
     only if `system` is linear and `rom` is its balanced truncation over all time.
@@ -55,46 +67,69 @@ def error_bound(
             "Use TimeInterval(0, T) or None."
         )
     if norm == "l2":
-        return jnp.asarray(_hankel_bound(system, rom, interval) * input_norm, system.dtype)
+        return to_device(
+            xp.asarray(_hankel_bound(system, rom, interval) * input_norm, system.dtype)
+        )
     if not has_tracer(system.D, rom.D) and not np.allclose(system.D, rom.D, rtol=1e-12, atol=0):
         raise ModelError(
             "The models differ in D, so a short, tall input makes the error as large as one likes. "
             "Reduce without match_steady_state."
         )
-    if not is_traced(rom, interval) and (interval is None or interval.endless):
-        require_stable(Operator.of(rom.A, rom.E))
-    linear = system.M is None and rom.M is None
-    bound = (
-        h2_error(system, rom, interval)
-        * input_norm
-        * jnp.sqrt(1 + (0 if linear else input_norm**2))
-    )
+    if not is_traced(system, rom, interval):
+        limit = working_interval(interval, system.dtype)
+        reduced = prepare(rom, limit, as_structure=False).model
+        if reduced.kept is not None and system.is_quadratic:
+            raise ModelError(
+                "The input reaches a quadratic term directly, so its L2 norm bounds nothing."
+            )
+        if limit.needs_stability:
+            require_stable(reduced.pencil, reduced.is_discrete)
+    quadratic = system.is_quadratic or rom.is_quadratic
+    bound = h2_error(system, rom, interval) * input_norm * xp.sqrt(1 + quadratic * input_norm**2)
     # A trace cannot raise, so there the conditions decide between the bound and infinity.
-    holds = jnp.allclose(system.D, rom.D, rtol=1e-12, atol=0) & (
-        interval is None or interval.start == 0
+    holds = xp.allclose(system.D, rom.D, rtol=1e-12, atol=0) & (
+        interval is None or interval.ends[0] == 0
     )
-    return jnp.where(holds, bound, jnp.inf)
+    return to_device(xp.where(holds, xp.asarray(bound, system.dtype), xp.inf))
 
 
-def _hankel_bound(system: LQOSystem, rom: LQOSystem, interval: Any) -> float:
-    if system.M is not None or interval is not None or is_traced(system, rom):
+def _hankel_bound(system: System, rom: System, interval: Interval | None) -> float:
+    if system.is_quadratic or interval is not None or is_traced(system, rom):
         raise ModelError(
             'norm="l2" is for a linear system (M=None) over all time, outside jit. Use norm="peak".'
         )
     solved = gramians(system)
-    sizes = abs(poles(Operator.of(rom.A, rom.E)))
-    frequencies = np.geomspace(sizes.min() / 3, sizes.max() * 3, 2 * rom.order + 4)
+    if not solved.info.converged:
+        raise PrecisionError(
+            'The singular values are too inaccurate for norm="l2"; use norm="peak".'
+        )
+    found = poles(prepare(rom, solved._origin.limit, as_structure=False).model.pencil)
+    found = found if rom.dt is None else np.log(np.append(found[found != 0], 0.5j)) / rom.dt
+    sizes, order = abs(found), len(found) if rom.dt is None else rom.order
+    frequencies = np.geomspace(sizes.min() / 3, sizes.max() * 3, 2 * order + 4)
+    frequencies = np.append(frequencies, abs(found.imag))
     response = np.asarray(frequency_response(rom, frequencies))
     for match in (False, True):
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OrderWarning)
-            expected = truncate(system, solved, rom.order, match_steady_state=match)
+            warnings.simplefilter("ignore", JaxqoWarning)
+            expected = truncate(system, solved, order, match_steady_state=match)
         values = np.asarray(expected.singular_values)
         noise = max(solved.info.error_estimate, epsilon(system.dtype) ** 0.75) * values[0]
-        bound = 2 * (values[rom.order :].sum() + noise)
+        bound = 2 * (values[order:].sum() + (system.order - order + 1) * noise)
         gap = abs(response - np.asarray(frequency_response(expected.rom, frequencies))).max()
         if gap <= 1e-3 * bound + noise:
-            return float(bound)
+            seen = (
+                np.linalg.norm(
+                    response - np.asarray(frequency_response(system, frequencies)), 2, (1, 2)
+                ).max()
+                if system.order <= AFFORDABLE
+                else 0
+            )
+            if seen <= bound:
+                return float(bound)
+            raise PrecisionError(
+                f'Rounding left an error of {seen:.1e}, above the bound; use norm="peak".'
+            )
     raise ModelError(
         'rom is not the balanced truncation of this system, so norm="l2" does not hold. Use '
         'norm="peak".'

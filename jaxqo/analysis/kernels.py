@@ -1,138 +1,215 @@
-"""H2 errors from samples of both models' kernels, where nothing cancels."""
+"""H2 norms and errors from samples of both models' kernels, where nothing cancels."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import scipy.linalg
+from jax import Array, lax
 
-from jaxqo._support.tracing import evolve, frozen, precise, pytree
-from jaxqo.errors import ConvergenceWarning, warn
-from jaxqo.intervals import Interval
+from jaxqo._support.arrays import xp
+from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.tracing import evolve, frozen, has_tracer, pytree, static
+from jaxqo._support.types import LinearMap
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
-from jaxqo.models.system import LQOSystem, Outputs
-from jaxqo.solvers.problem import Problem
+from jaxqo.linalg.small import epsilon, frobenius, nonzero, safe_sqrt, side_by_side, symmetric_part
+from jaxqo.linalg.sparse.matrix import dense
+from jaxqo.models.quadratic import Outputs
+from jaxqo.models.realization import KeptPart, Realization
+from jaxqo.preparation.discrete import continuous_problem
 from jaxqo.solvers.quadrature.panels import Rule
-from jaxqo.solvers.quadrature.solver import Quadrature
+
+
+@pytree
+class Grid:
+    """Where kernels are sampled: on a quadrature rule, or at the steps of a discrete model."""
+
+    interval: Interval
+    rule: Rule | None
+    steps: tuple[tuple[int, int], ...] = static(default=())  # The first and the one after the last.
+
+    def states(self, model: Realization) -> tuple[Array, Array]:
+        """A factor of `P` with a column for each sample and input, and the rule's error."""
+        if self.rule is not None:
+            problem = continuous_problem(model, self.interval)
+            return self.rule.samples(problem.operator, problem.B, problem.interval)
+        pencil = model.pencil
+        mass = pencil.factor(1.0, 0.0) if pencil.has_mass else None
+
+        def advance(X: Array, _: None) -> tuple[Array, Array]:
+            X = X if mass is None else mass.solve(X)
+            return pencil.apply(X), X
+
+        states = lax.scan(advance, model.B, length=self.steps[-1][1])[1]
+        counted = np.concatenate([np.arange(*ends) for ends in self.steps])
+        return side_by_side(states[counted]), xp.zeros((), model.dtype)
+
+    def with_kept(self, model: Realization, Z: Array) -> tuple[Array, Outputs]:
+        """The samples and outputs of all states. Kept ones with no norm count by their coupling."""
+        kept, outputs = model.kept, model.outputs
+        if kept is None:
+            return Z, outputs
+        if has_norm(kept, self.interval, model.is_discrete):
+            Z, weight = xp.vstack([Z, self._kept_states(kept, model.dt)]), 1
+        else:
+            Z, weight = decompositions.block_diag(Z, kept.Z), 0
+        M = outputs.M
+        if kept.M is not None and kept.coupling is not None:
+            parts = zip(M, kept.coupling, kept.M, strict=True)
+            M = tuple(
+                None if X is None else _Bordered(X, edge, weight * corner)
+                for X, edge, corner in parts
+            )
+        return Z, Outputs(xp.hstack([outputs.C, weight * kept.C]), M, outputs.D)
+
+    def _kept_states(self, kept: KeptPart, dt: float | None) -> Array:
+        pencil = Operator(kept.A, kept.E, DenseLayout())
+        part = Realization(
+            pencil, kept.B, Outputs(kept.C, (None,) * len(kept.C), kept.C @ kept.B), None, dt
+        )
+        if self.rule is None or isinstance(self.interval, TimeInterval):
+            return self.states(part)[0]
+        problem = continuous_problem(part, self.interval)
+        frequencies, roots = self.rule.points(problem.interval)
+        whole = problem.operator.densified()
+        X = xp.linalg.solve(
+            1j * frequencies[..., None, None] * dense(whole.mass_matrix()) - dense(whole.A),
+            problem.B + 0j,
+        )
+        X = X * roots[..., None, None]
+        return side_by_side(xp.concatenate([X.real, X.imag], 1))
+
+
+def has_norm(kept: KeptPart, interval: Interval, discrete: bool) -> bool:
+    """Whether the kernels of kept states are square integrable on this interval."""
+    if isinstance(interval, TimeInterval):
+        return not (kept.algebraic or interval.endless)
+    if isinstance(interval, Unlimited):
+        return discrete and not kept.poles
+    return (
+        discrete
+        or not kept.algebraic
+        or has_tracer(interval)
+        or bool(np.isfinite(interval.ends[1]).all())
+    )
+
+
+@pytree
+class _Bordered:
+    """`[[M, edgeᵀ], [edge, corner]]`."""
+
+    M: LinearMap
+    edge: Array
+    corner: Array
+
+    def __matmul__(self, X: Array) -> Array:
+        own, kept = xp.split(X, [self.edge.shape[1]])
+        return xp.vstack([self.M @ own + self.edge.T @ kept, self.edge @ own + self.corner @ kept])
 
 
 @pytree
 class Kernels:
-    """A model's kernels on a quadrature rule: `C Z` and `Zᵀ M_k Z`, for samples `Z` of the state.
+    """A model's kernels on a grid: `C Z` and `Zᵀ M_k Z`, for samples `Z` of the state.
 
     They are held in `basis`, which spans the rows of `Z`; `None` stands for the identity.
     """
 
-    rule: Rule
-    interval: Interval
+    grid: Grid
     basis: Array | None
     linear: Array
     quadratic: Array | None
 
-    def norm(self) -> Array:
-        """The H2 norm."""
-        return jnp.sqrt(_squares(self.linear) + _squares(self.quadratic))
+    @classmethod
+    def of(cls, grid: Grid, Z: Array, outputs: Outputs) -> "Kernels":
+        """From samples of all states. Known ones are compacted."""
+        if has_tracer(Z) or outputs.is_linear or Z.shape[1] <= Z.shape[0] < _SKETCHED:
+            return cls(grid, None, outputs.C @ Z, outputs.projected(Z))
+        basis = _row_basis(np.asarray(Z))
+        return cls(grid, basis, outputs.C @ (Z := Z @ basis), outputs.projected(Z))
 
-    def relative_error(self, rom: LQOSystem, stable: Any) -> Array:
-        """`distance` over `norm`; infinite if `rom` is unstable where it must be stable."""
-        error = self.distance(rom) / nonzero(self.norm())
-        return jnp.where(stable, error, jnp.inf) if self.interval.error_needs_stability else error
+    def norms(self) -> Array:
+        """The H2 norm of each output."""
+        return (
+            xp.sqrt(_squares(self.linear, self._unit) + _squares(self.quadratic, self._unit))
+            * self._unit
+        )
 
-    @jax.jit
-    @precise
-    def distance(self, rom: LQOSystem) -> Array:
-        """The H2 distance to another model. Only that model is solved with."""
-        return self._distance(self._states(rom), Outputs.of(rom))
-
-    def fitted(self, rom: LQOSystem) -> tuple[LQOSystem, Array]:
-        """`rom` with the `C` and `M` that bring it nearest, and its distance."""
-        Z = self._states(rom)
-        inverse = jnp.linalg.pinv(jnp.nan_to_num(frozen(Z)))  # At the optimum, it may stay fixed.
-        inverse = inverse if self.basis is None else self.basis.T @ inverse
-        M = None if self.quadratic is None else inverse.T @ self.quadratic @ inverse
-        rom = evolve(rom, C=self.linear @ inverse, M=None if M is None else (M + M.mT) / 2)
-        return rom, self._distance(Z, Outputs.of(rom))
-
-    def _states(self, rom: LQOSystem) -> Array:
-        return self.rule.samples(Operator.of(rom.A, rom.E), rom.B, self.interval)[0]
-
-    def _distance(self, Z: Array, outputs: Outputs) -> Array:
+    def distances(self, Z: Array, outputs: Outputs) -> Array:
+        """For each output, the H2 distance to the model with these samples."""
+        unit = self._unit
         inside = Z if self.basis is None else Z @ self.basis
-        total = _squares(self.linear - outputs.C @ inside)
-        quadratic = outputs.projected(inside)
+        total, quadratic = (
+            _squares(self.linear - outputs.C @ inside, unit),
+            outputs.projected(inside),
+        )
         if quadratic is None or self.quadratic is None:
-            total += _squares(quadratic) + _squares(self.quadratic)
+            total += _squares(quadratic, unit) + _squares(self.quadratic, unit)
         else:
-            total += _squares(self.quadratic - quadratic)
+            total += _squares(self.quadratic - quadratic, unit)
         if self.basis is not None:  # Outside the basis the full model's kernels are zero.
             outside = Z - inside @ self.basis.T
-            total += _squares(outputs.C @ outside)
-            near, far = inside @ inside.T, outside @ outside.T
-            for M in outputs.M:
-                total += 0 if M is None else ((M @ far) * (M @ (2 * near + far)).T).sum()
-        return safe_sqrt(total)
+            total += _squares(outputs.C @ outside, unit)
+            if not outputs.is_linear:
+                near, far = inside @ inside.T / unit, outside @ outside.T / unit
+                total += xp.stack(
+                    [
+                        0 * far[0, 0] if M is None else ((M @ far) * (M @ (2 * near + far)).T).sum()
+                        for M in outputs.M
+                    ]
+                )
+        return safe_sqrt(total) * unit
 
-
-def _squares(X: Array | None) -> Any:
-    return 0.0 if X is None else (X * X).sum()
-
-
-def resolving_rule(problems: list[Problem]) -> Rule:
-    """A rule that resolves the responses of all these known problems."""
-    tol = epsilon(problems[0].dtype) ** 0.6
-    quadrature = Quadrature(tol=tol, nodes=16, max_panels=512)
-    rule = quadrature.first_rule(problems[0])
-    for problem in problems:
-        rule = quadrature.refine(rule, problem, problem.operator, problem.B)[0]
-    if len(rule.panels) >= 511:
-        warn(
-            "The H2 error may be inaccurate: the response has too many sharp resonances to sample. "
-            "Narrow the interval.",
-            ConvergenceWarning,
+    def relative_error(self, model: Realization) -> Array:
+        """That of all outputs together. Only `model` is solved with."""
+        return self._relative(
+            self.distances(*self.grid.with_kept(model, self.grid.states(model)[0]))
         )
-    return rule.padded()
+
+    def fitted(self, model: Realization) -> tuple[Realization, Array]:
+        """`model` with the `C` and `M` that bring it nearest, and its relative error."""
+        Z = self.grid.states(model)[0]
+        inverse = xp.linalg.pinv(xp.nan_to_num(frozen(Z)))  # At the optimum, it may stay fixed.
+        inverse = inverse if self.basis is None else self.basis.T @ inverse
+        M = None if self.quadratic is None else symmetric_part(inverse.T @ self.quadratic @ inverse)
+        outputs = Outputs(
+            self.linear @ inverse,
+            (None,) * len(self.linear) if M is None else tuple(M),
+            model.outputs.D,
+        )
+        return evolve(model, outputs=outputs), self._relative(self.distances(Z, outputs))
+
+    def _relative(self, distances: Array) -> Array:
+        return safe_sqrt(((distances / nonzero(frobenius(self.norms()))) ** 2).sum())
+
+    @property
+    def _unit(self) -> Array:
+        """Keeps the squares within range."""
+        parts = [
+            abs(X).max() for X in lax.stop_gradient((self.linear, self.quadratic)) if X is not None
+        ]
+        return nonzero(xp.stack(parts).max())
 
 
-def reference_kernels(system: LQOSystem, interval: Any, *models: LQOSystem) -> Kernels:
-    """A known system's kernels, on a rule that also suits these reduced models and their like."""
-    problems = [Problem.of(model, interval) for model in (system, *models)]
-    return sample_kernels(system, problems[0], resolving_rule(problems), True)
+_SKETCHED = 512  # From this many states on, the rank of the samples is found from mixtures of them.
 
 
-def sample_kernels(system: LQOSystem, problem: Problem, rule: Rule, compact: bool) -> Kernels:
-    """Sample a system's kernels. `compact` saves memory, but holds only for a constant system."""
-    Z = _samples(problem, rule)
-    compact = compact and system.M is not None
-    basis = _row_basis(np.asarray(Z), np.asarray(problem.units.states)) if compact else None
-    return Kernels(rule, problem.interval, basis, *_outputs(Outputs.of(system), Z, basis))
+def _squares(X: Array | None, unit: Array) -> Array:
+    return 0 * unit if X is None else ((X / unit) ** 2).reshape(len(X), -1).sum(1)
 
 
-def _row_basis(Z: np.ndarray, units: np.ndarray) -> Array:
-    """Orthonormal columns that span the rows of `Z`, from ever more random mixtures of them."""
-    random, count = np.random.default_rng(0), 256
-    while True:
-        whole = count >= min(Z.shape)
-        mixed = Z / units[:, None] if whole else (random.normal(size=(count, len(Z))) / units) @ Z
-        columns, sizes, _ = np.linalg.svd(np.nan_to_num(mixed.T), full_matrices=False)
+def _row_basis(Z: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the rows of `Z`, each in its own unit."""
+    Z = np.nan_to_num(Z / nonzero(abs(Z).max(1, keepdims=True)))
+    random, count = np.random.default_rng(0), _SKETCHED // 2
+    while len(Z) >= _SKETCHED and 2 * count < min(Z.shape):
+        columns, sizes, _ = np.linalg.svd(
+            (random.normal(size=(count, len(Z))).astype(Z.dtype) @ Z).T, full_matrices=False
+        )
         rank = max((sizes > 8 * epsilon(Z.dtype) * sizes[0]).sum(), 1)
-        if whole or rank < count - 32:
-            return jnp.asarray(columns[:, :rank], Z.dtype)
+        if rank < count - 32:
+            return np.asarray(columns[:, :rank])
         count *= 2
-
-
-@jax.jit
-@precise
-def _samples(problem: Problem, rule: Rule) -> Array:
-    return (
-        problem.units.states[:, None]
-        * rule.samples(problem.operator, problem.B, problem.interval)[0]
+    return np.asarray(
+        scipy.linalg.qr(Z.T, mode="economic", overwrite_a=True, check_finite=False)[0]
     )
-
-
-@jax.jit
-@precise
-def _outputs(outputs: Outputs, Z: Array, basis: Array | None) -> tuple[Array, Array | None]:
-    Z = Z if basis is None else Z @ basis
-    return outputs.C @ Z, outputs.projected(Z)

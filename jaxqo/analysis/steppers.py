@@ -4,14 +4,14 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import xp
 from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.flow import from_blocks, standard_blocks, to_blocks
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
-from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import matmul, nonzero
 
@@ -22,33 +22,31 @@ Step = Callable[[Array, Array], Array]
 """From a state `(n, 1)` and the input at the Gauss nodes `(INPUT_NODES, m)` to the next state."""
 
 
-def is_exact(operator: Operator) -> bool:
+def is_exact(operator: Pencil) -> bool:
     """Whether steps use the exponential, and so may be of any length."""
     return isinstance(operator.layout, DenseLayout | BlockLayout)
 
 
-def stepper(operator: Operator, B: Array, length: Array) -> Step:
+def stepper(operator: Pencil, B: Array, length: Array) -> Step:
     """Prepare steps of one length."""
     return (_exponential_stepper if is_exact(operator) else _radau_stepper)(operator, B, length)
 
 
-def _monomials() -> np.ndarray:
+def monomials() -> np.ndarray:
     """The map from values at the Gauss nodes to polynomial coefficients."""
     return np.linalg.inv(np.vander(gauss_legendre(INPUT_NODES)[0], increasing=True))
 
 
-def _exponential_stepper(operator: Operator, B: Array, length: Array) -> Step:
+def _exponential_stepper(operator: Pencil, B: Array, length: Array) -> Step:
     # A chain of integrators, appended to each block, generates the polynomial input.
     A, inflow = length * standard_blocks(operator), length * to_blocks(operator, operator.unmass(B))
     count, width, inputs = inflow.shape
     extra, size = INPUT_NODES * inputs, nonzero(abs(lax.stop_gradient(inflow)).max())
-    top = jnp.concatenate([A, jnp.pad(inflow / size, ((0, 0), (0, 0), (0, extra - inputs)))], 2)
+    top = xp.concatenate([A, xp.pad(inflow / size, ((0, 0), (0, 0), (0, extra - inputs)))], 2)
     chain = np.eye(extra, width + extra, width + inputs, B.dtype)
-    flow = expm(jnp.concatenate([top, jnp.broadcast_to(chain, (count, *chain.shape))], 1))[
-        :, :width
-    ]
+    flow = expm(xp.concatenate([top, xp.broadcast_to(chain, (count, *chain.shape))], 1))[:, :width]
     factorials = np.array([math.factorial(k) for k in range(INPUT_NODES)])[:, None]
-    derivatives = np.kron(factorials * _monomials(), np.eye(inputs)).astype(B.dtype)
+    derivatives = np.kron(factorials * monomials(), np.eye(inputs)).astype(B.dtype)
     forcing = from_blocks(operator, flow[:, :, width:]) @ derivatives * size
 
     def step(x: Array, u: Array) -> Array:
@@ -67,13 +65,13 @@ def _radau_tables() -> tuple[np.ndarray, ...]:
     vandermonde = np.vander(nodes, increasing=True)
     shifts, X = np.linalg.eig(vandermonde @ np.linalg.inv(nodes[:, None] ** powers / powers))
     inverse, upper = np.linalg.inv(X), shifts.imag >= 0
-    to_stages = np.vander(nodes, INPUT_NODES, increasing=True) @ _monomials()
+    to_stages = np.vander(nodes, INPUT_NODES, increasing=True) @ monomials()
     weights = X[-1] * np.where(shifts.imag > 0, 2, 1)
     return tuple(table[upper] for table in (shifts, inverse.sum(1), inverse @ to_stages, weights))
 
 
-def _radau_stepper(operator: Operator, B: Array, length: Array) -> Step:
-    complex_type = jnp.result_type(B.dtype, 1j)
+def _radau_stepper(operator: Pencil, B: Array, length: Array) -> Step:
+    complex_type = xp.result_type(B.dtype, 1j)
     shifts, state_weights, input_weights, weights = (
         t.astype(complex_type) for t in _radau_tables()
     )

@@ -35,7 +35,7 @@ def space_structure(
     Each output also sums the squares of `squared` random states; 0 gives a linear model. The
     defaults are the example of Song et al.
     """
-    size = 2 * count("modes", modes, optional=False)
+    size = 2 * count("modes", modes)
     draws, state = np.empty(modes * (2 + inputs) + outputs * size), 1009 * 65536
     for index in range(len(draws)):  # Park and Miller's generator.
         state = 16807 * state % (2**31 - 1)
@@ -58,7 +58,7 @@ def advection_diffusion(
 
     After Diaz, Heinkenschloss, Gosea and Antoulas.
     """
-    step = 1 / count("size", size, optional=False)
+    step = 1 / count("size", size)
     d, c = diffusion / step**2, velocity / step
     diagonal = np.r_[np.full(size - 1, -2 * d - c), -d - c]
     A = sp.diags_array(
@@ -78,7 +78,7 @@ def mass_spring_damper(
     `damping` is one value or one for each mass, and may be traced. The states are `q₁, p₁, q₂, …`,
     positions and momenta. After Holicki, Nicodemus, Schwerdtner and Unger.
     """
-    size, dtype = 2 * count("masses", masses, optional=False), jnp.result_type(float)
+    size, dtype = 2 * count("masses", masses), jnp.result_type(float)
     beside = np.full(masses - 1, -1.0)
     K = stiffness * sp.diags_array([beside, np.r_[1.0, -2 * beside], beside], offsets=[-1, 0, 1])
     hessian = sp.kron(K, [[1, 0], [0, 0]]) + sp.kron(sp.eye_array(masses), [[0, 0], [0, 1 / mass]])
@@ -112,7 +112,7 @@ def heat_plate(side: int = 100) -> LQOSystem:
     The edges are held at zero, and two patches are heated. The outputs are the mean temperature
     and the energy `∫ T²`, so that `M = E`.
     """
-    step = 1 / (count("side", side, optional=False) + 1)
+    step = 1 / (count("side", side) + 1)
 
     def tridiagonal(beside: float, middle: float) -> Any:
         return sp.diags_array([beside, middle, beside], offsets=[-1, 0, 1], shape=(side, side))

@@ -1,35 +1,19 @@
-"""What solvers ask of an interval, and the bookkeeping of unions."""
+"""What every interval is, and the bookkeeping of unions."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import xp
 from jaxqo._support.tracing import has_tracer
+from jaxqo._support.types import PyTree, Real
 from jaxqo.errors import IntervalError
-from jaxqo.linalg.dense.lyapunov import Lyapunov
-from jaxqo.linalg.pencil.operator import Operator
 
-Integrator = Callable[[Array, bool], Array]
-"""A map of a symmetric matrix `W`, for `A` or (if the flag is set) for `Aᵀ`."""
-
-
-class Sweep(NamedTuple):
-    """What passes from one quadrature panel to the next."""
-
-    state: Array  # The state in time; the right-hand side in frequency.
-    actions: Array  # The states at the ends of the pieces, or `F B`, so far.
-
-
-class Panel(NamedTuple):
-    """Weighted samples `(count, n, m)` of the response, with absolute measures of their quality."""
-
-    samples: Array
-    energy: Array  # Negative for a panel that is only crossed, and is not part of the integral.
-    error: Array
+Ends: TypeAlias = Real | Sequence[float]
 
 
 class Interval(abc.ABC):
@@ -37,87 +21,47 @@ class Interval(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[Real, Real]:
         """The lower and the upper ends."""
 
     @property
     @abc.abstractmethod
     def needs_stability(self) -> bool:
-        """Whether the Gramians exist for stable models only."""
+        """Whether poles must be stable for the Gramians to solve their Lyapunov equations."""
 
     @property
     def error_needs_stability(self) -> bool:
-        """Whether an unstable reduced model has an infinite error here."""
+        """Whether the integrals themselves diverge for an unstable model."""
         return self.needs_stability
 
+    @property
     @abc.abstractmethod
-    def right_hand_side(self, equation: Lyapunov, stable: bool) -> Integrator:
-        """`W ↦ R`, where the limited Gramian of `W = B Bᵀ` solves `A P + P Aᵀ + R = 0`."""
-
-    def dense_gramian(self, equation: Lyapunov, stable: bool) -> Integrator:
-        """`W ↦ P`. `stable` promises that the matrix is stable if the interval needs that."""
-        limit = self.right_hand_side(equation, stable)
-        return lambda W, transpose: equation.solve(limit(W, transpose), transpose)
-
-    @abc.abstractmethod
-    def laguerre_weights(self, terms: int, alpha: Array, damping: Array | None) -> Array:
-        """`L` with `L Lᵀ = D̄`, the Gram matrix of the Laguerre functions on the interval."""
-
-    @abc.abstractmethod
-    def first_panels(self) -> list[tuple[float, float, float]]:
-        """Rows `(segment, from, to)` that cover the interval, in fractions of each segment."""
-
-    @abc.abstractmethod
-    def begin_sweep(self, operator: Operator, B: Array) -> Sweep:
-        """The state before the first panel."""
-
-    @abc.abstractmethod
-    def sample(
-        self, operator: Operator, sweep: Sweep, row: Array, rate: Array, nodes: int, mesh: Any
-    ) -> tuple[Sweep, Panel]:
-        """Sample one panel. `rate` is the unit in which an endless piece is measured."""
-
-    @abc.abstractmethod
-    def signed_factors(self, operator: Operator, sweep: Sweep) -> tuple[Array, Array]:
-        """`K₊` and `K₋` with `R = K₊ K₊ᵀ − K₋ K₋ᵀ`, from a finished sweep."""
-
-    @abc.abstractmethod
-    def trial_poles(self, ritz: np.ndarray) -> tuple[np.ndarray, float]:
-        """Points where the resolvent must be right, given estimates of the poles, and the
-        greatest length of axis that one point can stand for."""
-
-    @abc.abstractmethod
-    def harmless_growth(self) -> float:
-        """The real part up to which a spurious pole cannot spoil the integrals."""
+    def kind(self) -> str:
+        """In words, all that a plan depends on apart from the ends' values."""
 
     @abc.abstractmethod
     def rates(self) -> list[float]:
         """The scales, in 1/s, that the known ends set."""
 
-    @property
-    @abc.abstractmethod
-    def kind(self) -> str:
-        """In words, all that a quadrature rule depends on apart from the ends' values."""
-
     def pieces(self) -> tuple[Array, Array]:
         """Sorted ends without overlap. Traced pieces cannot be dropped, so some may be empty."""
-        lower, upper = (jnp.atleast_1d(end) for end in self.ends)
+        lower, upper = (xp.atleast_1d(end) for end in self.ends)
         if len(lower) == 1:
             return lower, upper
-        order = jnp.argsort(lower)
+        order = xp.argsort(lower)
         lower, upper = lower[order], upper[order]
-        reached = jnp.concatenate([lower[:1] - 1, lax.cummax(upper)[:-1]])
-        lower = jnp.where(reached > lower, reached, lower)
-        upper = jnp.where(upper > lower, upper, lower)
-        swallowed = jnp.isinf(lower)
-        return jnp.where(swallowed, 1, lower), jnp.where(swallowed, 1, upper)
+        reached = xp.concatenate([lower[:1] - 1, lax.cummax(upper)[:-1]])
+        lower = xp.where(reached > lower, reached, lower)
+        upper = xp.where(upper > lower, upper, lower)
+        swallowed = xp.isinf(lower)
+        return xp.where(swallowed, 1, lower), xp.where(swallowed, 1, upper)
 
     def __repr__(self) -> str:
         ends = (end if has_tracer(end) else np.asarray(end).tolist() for end in self.ends)
         return f"{type(self).__name__}({', '.join(map(str, ends))})"
 
 
-def checked_ends(kind: str, lower: Any, upper: Any) -> tuple[Any, Any]:
+def checked_ends(kind: str, lower: PyTree, upper: PyTree) -> tuple[Real, Real]:
     """Valid ends; known unions come back sorted and merged."""
     if has_tracer(lower, upper):
         ends = jnp.broadcast_arrays(jnp.asarray(lower) * 1.0, jnp.asarray(upper) * 1.0)

@@ -18,8 +18,10 @@ from jaxqo.io.npz import read_npz, write_npz
 from jaxqo.io.record import make_record, parse_record
 from jaxqo.io.roles import Roles
 from jaxqo.io.variables import Variables, is_matrix
-from jaxqo.linalg.sparse.matrix import on_host
-from jaxqo.models.system import LQOSystem, quadratic_terms, require_system
+from jaxqo.linalg.sparse.matrix import to_scipy
+from jaxqo.models.base import require_system
+from jaxqo.models.quadratic import each_term
+from jaxqo.models.system import LQOSystem
 from jaxqo.reduction.results import Reduction
 
 PathLike = str | os.PathLike[str]
@@ -101,11 +103,11 @@ def save(path: PathLike, system: Any, *, format: str | None = None) -> None:
     system = getattr(system, "rom", system)
     require_system("system", system)
     writer = _WRITERS[output_format(path, format)]
-    terms = quadratic_terms(system)
+    terms = each_term(system.M, system.outputs)
     matrices = {name: getattr(system, name) for name in "ABCDE"}
     matrices |= {f"M{k + 1}" if len(terms) > 1 else "M": M for k, M in enumerate(terms)}
     matrices["singular_values"] = reduction and reduction.singular_values
-    variables = {name: on_host(X) for name, X in matrices.items() if X is not None}
+    variables = {name: to_scipy(X) for name, X in matrices.items() if X is not None}
     with replacing(path) as draft:
         writer(draft, variables | {"jaxqo": make_record(system.dtype, reduction)})
 

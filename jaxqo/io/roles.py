@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxqo._support.checks import real_array, working_dtype
+from jaxqo._support.checks import real_array
 from jaxqo.errors import FileFormatError, OptionError, warn
 from jaxqo.io.mechanical import second_order
 from jaxqo.io.variables import Unreadable, Variables, describe, is_matrix, listing
-from jaxqo.linalg.sparse.backends import is_symmetric
-from jaxqo.models.system import LQOSystem, mass_matrix
+from jaxqo.linalg.sparse.matrix import is_symmetric
+from jaxqo.models.system import LQOSystem
 
 _MECHANICAL = ("mass", "damping", "stiffness")
 _ROLES = ("A", "B", "C", "D", "E", "M", "Ts", *_MECHANICAL, "velocity")
@@ -46,7 +46,6 @@ class Roles:
         size = A.shape[0] if A.ndim else 1
         M = self._quadratic_terms(size, C.shape[0] if C is not None and C.ndim == 2 else 1)
         if C is None and M is None:
-            mass_matrix(E, working_dtype(A, E), size)  # No choice of output would mend this.
             raise self._missing("C", " or a quadratic term M")
         if D is not None and D.shape in ((), (1, 1)) and not D.sum():
             D = None  # MATLAB's shorthand.

@@ -1,44 +1,56 @@
 """The free response `e^{E⁻¹A t} X` of any operator, from its shifted solves."""
 
-from typing import Any
+from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import xp
 from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
-from jaxqo.linalg.pencil.operator import Operator, Resolvent
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.rules import laguerre_functions
 from jaxqo.linalg.small import frobenius, inverse, matmul
 
+_FUSED = 2000
 _SMALL = 48  # Up to this size, exponentials are cheaper than a series of solves.
 # Weeks' method on a unit step: about 1e-11 for poles within 10 of the origin.
 _ALPHA, _DAMPING, _TERMS = 12.0, 6.0, 48
 
 
-def cayley(resolvent: Resolvent, alpha: Array | float, X: Array) -> Array:
+def cayley(resolvent: Inverse, alpha: Array | float, X: Array) -> Array:
     """One step of the Laguerre recursion: `X − 2α (αE − A)⁻¹ E X`."""
     return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
 
 
 def laguerre_coefficients(
-    resolvent: Resolvent, alpha: Array | float, B: Array, count: int, keep: Any = lambda F: F
+    resolvent: Inverse,
+    alpha: Array | float,
+    B: Array,
+    count: int,
+    keep: Callable[[Array], Array] = lambda F: F,
 ) -> Array:
     """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, `(count, n, m)`, or `keep` of each."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
     return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), keep(F)), first, length=count)[1]
 
 
-def has_exponential(operator: Operator) -> bool:
+def has_exponential(operator: Pencil) -> bool:
     """Whether the operator consists of matrices small enough to exponentiate at every node."""
     if isinstance(operator.layout, DenseLayout):
         return operator.size <= _SMALL
     return isinstance(operator.layout, BlockLayout)
 
 
-def standard_blocks(operator: Operator) -> Array:
+def has_many_blocks(operator: Pencil) -> bool:
+    """Whether work on its tiny blocks gains enough from fused loops to be worth compiling."""
+    return isinstance(operator.layout, BlockLayout) and operator.size >= _FUSED
+
+
+def standard_blocks(operator: Pencil) -> Array:
     """The diagonal blocks of `E⁻¹A`, for a dense (one block) or block-diagonal operator."""
+    assert isinstance(operator, Operator)
     A, E = operator.combination(0.0, -1.0), operator.combination(1.0, 0.0)
     if isinstance(operator.layout, BlockLayout):
         A, E = operator.layout.tiling.tiles(A, fill=0), operator.layout.tiling.tiles(E)
@@ -46,15 +58,17 @@ def standard_blocks(operator: Operator) -> Array:
         A, E = A[None], E[None]
     if operator.transposed:
         A, E = A.mT, E.mT
-    return A if operator.E is None else matmul(inverse(E), A)
+    if operator.E is None:
+        return A
+    return matmul(inverse(E), A) if A.shape[-1] <= 2 else xp.linalg.solve(E, A)
 
 
-def to_blocks(operator: Operator, X: Array) -> Array:
+def to_blocks(operator: Pencil, X: Array) -> Array:
     """Rows of `X` grouped like `standard_blocks`."""
     return operator.layout.tiling.split(X) if isinstance(operator.layout, BlockLayout) else X[None]
 
 
-def from_blocks(operator: Operator, X: Array) -> Array:
+def from_blocks(operator: Pencil, X: Array) -> Array:
     """The inverse of `to_blocks`."""
     if isinstance(operator.layout, BlockLayout):
         return operator.layout.tiling.join(X)
@@ -62,16 +76,16 @@ def from_blocks(operator: Operator, X: Array) -> Array:
 
 
 def free_response(
-    operator: Operator, X: Array, step: Array, fractions: np.ndarray
+    operator: Pencil, X: Array, step: Array, fractions: np.ndarray
 ) -> tuple[Array, Array]:
     """The states at `step * fractions`, for fractions in (0, 1], and an estimate of their error."""
     if has_exponential(operator):
         transitions = expm((step * fractions)[:, None, None, None] * standard_blocks(operator))
         states = from_blocks(operator, matmul(transitions, to_blocks(operator, X)))
-        return states, jnp.zeros((), X.dtype)
+        return states, xp.zeros((), X.dtype)
     resolvent = operator.factor(_ALPHA + _DAMPING, step)
     F = laguerre_coefficients(resolvent, _ALPHA, operator.mass(X), _TERMS)
-    times = jnp.asarray(fractions)
+    times = xp.asarray(fractions)
     basis = laguerre_functions(_TERMS, 2 * _ALPHA * times, (_DAMPING - _ALPHA) * times)
-    states = jnp.tensordot((2 * _ALPHA) ** 0.5 * basis.T, F, 1)
+    states = xp.tensordot((2 * _ALPHA) ** 0.5 * basis.T, F, 1)
     return states, float(np.exp(_DAMPING)) * frobenius(lax.stop_gradient(F[-1]))

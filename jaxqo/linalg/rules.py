@@ -3,13 +3,15 @@
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import xp
+from jaxqo._support.types import DType, PyTree
+
 
 @functools.lru_cache(maxsize=64)
-def gauss_legendre(count: int, dtype: Any = np.float64) -> tuple[np.ndarray, np.ndarray]:
+def gauss_legendre(count: int, dtype: DType = np.float64) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     from scipy.special import roots_legendre
 
@@ -17,7 +19,7 @@ def gauss_legendre(count: int, dtype: Any = np.float64) -> tuple[np.ndarray, np.
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
 
 
-def legendre_tail(count: int, dtype: Any) -> np.ndarray:
+def legendre_tail(count: int, dtype: DType) -> np.ndarray:
     """The map from `√w`-weighted Gauss samples to their two highest Legendre coefficients."""
     nodes, weights = gauss_legendre(count)
     basis = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1)
@@ -25,7 +27,7 @@ def legendre_tail(count: int, dtype: Any) -> np.ndarray:
     return basis[:, -2:].T.astype(dtype)
 
 
-def extrapolation_to_start(count: int, dtype: Any) -> np.ndarray:
+def extrapolation_to_start(count: int, dtype: DType) -> np.ndarray:
     """The weights that take Gauss samples to their polynomial's value at 0."""
     nodes, weights = gauss_legendre(count)
     barycentric = (-1) ** np.arange(count) * np.sqrt(nodes * (1 - nodes) * weights) / nodes
@@ -38,12 +40,12 @@ def laguerre_functions(count: int, x: Array, exponent: Array) -> Array:
     The polynomials overflow where the exponential underflows, so size moves between the two.
     """
 
-    def step(state: Any, k: Array) -> tuple[Any, Array]:
+    def step(state: PyTree, k: Array) -> tuple[Any, Array]:
         before, current, exponent = state
         following = ((2 * k + 1 - x) * current - k * before) / (k + 1)
-        size = lax.stop_gradient(jnp.where(abs(following) > 1e4, abs(following), 1))
-        state = (current / size, following / size, exponent + jnp.log(size))
-        return state, current * jnp.exp(exponent)
+        size = lax.stop_gradient(xp.where(abs(following) > 1e4, abs(following), 1))
+        state = (current / size, following / size, exponent + xp.log(size))
+        return state, current * xp.exp(exponent)
 
-    start = (jnp.zeros_like(x), jnp.ones_like(x), exponent)
-    return lax.scan(step, start, jnp.arange(count, dtype=x.dtype))[1]
+    start = (xp.zeros_like(x), xp.ones_like(x), exponent)
+    return lax.scan(step, start, xp.arange(count, dtype=x.dtype))[1]

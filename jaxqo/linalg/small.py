@@ -2,11 +2,12 @@
 
 import functools
 import operator
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxqo._support.arrays import is_on_host, xp
+from jaxqo._support.types import DType
 
 
 def matmul(A: Array, B: Array) -> Array:
@@ -23,7 +24,7 @@ def complex_product(*matrices: Array) -> Array:
     def pair(A: Array, B: Array) -> Array:
         return lax.complex(A.real @ B.real - A.imag @ B.imag, A.real @ B.imag + A.imag @ B.real)
 
-    return functools.reduce(pair, matrices)
+    return functools.reduce(operator.matmul if is_on_host() else pair, matrices)
 
 
 def inverse(A: Array) -> Array:
@@ -31,41 +32,41 @@ def inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] > 2:
-        return jnp.linalg.inv(A)
+        return xp.linalg.inv(A)
     a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
-    return jnp.stack([d, -b, -c, a], -1).reshape(A.shape) / (a * d - b * c)[..., None, None]
+    return xp.stack([d, -b, -c, a], -1).reshape(A.shape) / (a * d - b * c)[..., None, None]
 
 
 def identity_like(A: Array) -> Array:
-    return jnp.eye(A.shape[-1], dtype=A.dtype)
+    return xp.eye(A.shape[-1], dtype=A.dtype)
 
 
 def norm_bound(A: Array) -> Array:
     """An upper bound on the 2-norm, the largest of a stack."""
-    return jnp.sqrt(abs(A).sum(-1).max()) * jnp.sqrt(abs(A).sum(-2).max())
+    return xp.sqrt(abs(A).sum(-1).max()) * xp.sqrt(abs(A).sum(-2).max())
 
 
 def frobenius(X: Array) -> Array:
     """The Frobenius norm, without overflow or underflow in the squares."""
     largest = nonzero(abs(X).max())
-    return largest * jnp.linalg.norm(jnp.ravel(X) / largest)
+    return largest * xp.linalg.norm(xp.ravel(X) / largest)
 
 
 def nonzero(x: Array) -> Array:
     """`x`, with 1 in place of 0, to divide by."""
-    return jnp.where(x == 0, 1, x)
+    return xp.where(x == 0, 1, x)
 
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and derivative 0 where `x` is not positive."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
-def epsilon(dtype: Any) -> float:
-    return float(jnp.finfo(dtype).eps)
+def epsilon(dtype: DType) -> float:
+    return float(np.finfo(dtype).eps)
 
 
-def probes(rows: int, columns: int, dtype: Any) -> np.ndarray:
+def probes(rows: int, columns: int, dtype: DType) -> np.ndarray:
     """A fixed random matrix `Ω` with `E[Ω Ωᵀ] = I`, so that `‖X Ω‖` estimates `‖X‖`."""
     if rows <= columns:
         return np.eye(rows, columns, dtype=dtype)
@@ -73,17 +74,33 @@ def probes(rows: int, columns: int, dtype: Any) -> np.ndarray:
     return (draws / np.sqrt(columns)).astype(dtype)
 
 
-def long_probes(rows: int, columns: int, dtype: Any) -> Array:
+def long_probes(rows: int, columns: int, dtype: DType) -> Array:
     """`probes`, hashed at run time: as a constant, `n` rows would make compiling grow with `n`."""
     if rows <= columns:
-        return jnp.eye(rows, dtype=dtype)
-    bits = jnp.arange(1, rows * columns + 1, dtype=jnp.uint32)
+        return xp.eye(rows, dtype=dtype)
+    bits = xp.arange(1, rows * columns + 1, dtype=xp.uint32)
     for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * np.uint32(odd)
         bits = bits ^ (bits >> 15)
     return (bits.astype(dtype) / 2.0**32 - 0.5).reshape(rows, columns) * (12 / columns) ** 0.5
 
 
+def power_of_two(size: Array) -> Array:
+    """The power of two nearest to `size`, by which scaling is exact; 1 for 0."""
+    fraction, exponent = xp.frexp(nonzero(size))
+    return xp.ldexp(xp.ones_like(fraction), exponent - (fraction < 0.5**0.5))
+
+
+def column_norms(X: Array) -> Array:
+    """The length of each column, without overflow or underflow in the squares."""
+    largest = nonzero(abs(X).max(0))
+    return largest * xp.linalg.norm(X / largest, axis=0)
+
+
+def symmetric_part(X: Array) -> Array:
+    return (X + X.mT) / 2
+
+
 def side_by_side(blocks: Array) -> Array:
     """`(..., n, w)` blocks as the columns of one `(n, k w)` matrix."""
-    return jnp.moveaxis(blocks, -2, 0).reshape(blocks.shape[-2], -1)
+    return xp.moveaxis(blocks, -2, 0).reshape(blocks.shape[-2], -1)

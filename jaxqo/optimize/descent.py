@@ -1,16 +1,17 @@
 """The loop around a pure step, shared by `tune` and `refine`."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+
+from jaxqo._support.types import Array, PyTree
 
 Optimizer: TypeAlias = optax.GradientTransformation
-Step = Callable[[Optimizer, Any, Any], tuple[Any, Any, Array]]
+Step = Callable[[Optimizer, PyTree, PyTree], tuple[PyTree, PyTree, Array]]
 """From an optimizer, parameters and its state to the next two, and the loss before the step."""
 
 _LBFGS = optax.chain(optax.scale_by_lbfgs(30), optax.clip_by_global_norm(0.2), optax.scale(-1))
@@ -18,8 +19,8 @@ _MOST_RETREATS = 12
 
 
 def optimizer_step(
-    function: Callable[[Any], Array], optimizer: Optimizer, parameters: Any, state: Any
-) -> tuple[Any, Any, Array]:
+    function: Callable[[PyTree], Array], optimizer: Optimizer, parameters: PyTree, state: PyTree
+) -> tuple[PyTree, PyTree, Array]:
     """The next parameters and state, and the value before the step."""
     value, gradient = jax.value_and_grad(function)(parameters)
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), gradient)
@@ -30,8 +31,8 @@ def optimizer_step(
 
 
 def descent(
-    step: Step, parameters: Any, optimizer: Optimizer | None, flat: float
-) -> Iterator[tuple[Any, float]]:
+    step: Step, parameters: PyTree, optimizer: Optimizer | None, flat: float
+) -> Iterator[tuple[PyTree, float]]:
     """Points and their losses. A given optimizer runs freely, and for ever.
 
     The default is L-BFGS, which ends when the loss changes by less than the share `flat`. It
@@ -58,6 +59,6 @@ def descent(
             parameters, state, at_restart, least, idle = best, fresh, least, np.inf, 0
 
 
-def _host(tree: Any) -> Any:
+def _host(tree: PyTree) -> PyTree:
     """NumPy leaves, so that every call of a step has the same types."""
     return jax.tree.map(np.asarray, tree)

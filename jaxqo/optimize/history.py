@@ -1,7 +1,5 @@
 """The points that an optimisation visited."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxqo._support.tracing import pytree, static
@@ -30,7 +28,7 @@ class History:
     def __len__(self) -> int:
         return len(self.loss)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> np.ndarray:
         return self.loss[index]
 
     def __repr__(self) -> str:

@@ -3,31 +3,46 @@
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
-from jaxqo._support.checks import count
+from jaxqo._support.arrays import as_type, on_host, precise, to_host
 from jaxqo._support.tracing import evolve, is_traced, pytree, static
-from jaxqo.analysis.kernels import Kernels, reference_kernels
+from jaxqo._support.types import Array, Flag, Foreign, PyTree, Real
+from jaxqo.analysis.kernels import Kernels
+from jaxqo.analysis.reference import Reference
 from jaxqo.errors import JaxqoWarning, OptionError
 from jaxqo.intervals import Interval, working_interval
-from jaxqo.linalg.pencil.operator import sparse_if_thin
 from jaxqo.linalg.small import nonzero
-from jaxqo.models.system import LQOSystem, require_system
+from jaxqo.linalg.sparse.cache import cached_factors
+from jaxqo.linalg.sparse.matrix import sparse_if_thin
+from jaxqo.models.base import System, require_system
+from jaxqo.models.realization import Realization
+from jaxqo.models.system import LQOSystem
 from jaxqo.optimize.descent import optimizer_step
-from jaxqo.reduction.gramians import gramians
+from jaxqo.preparation.pipeline import prepare
+from jaxqo.reduction.gramians import plan_of
 from jaxqo.reduction.results import Reduction
 from jaxqo.reduction.truncation import reduce
 from jaxqo.solvers.base import Solver
 from jaxqo.solvers.laguerre.solver import Laguerre
 
-Parameters = dict[str, Any]
-Loss = Callable[[Reduction], Any]
+Parameters = dict[str, Array]
+Loss = Callable[[Reduction], Real]
+_OPTIONS = (
+    "error",
+    "preserve_stability",
+    "match_steady_state",
+    "second_order",
+    "unstable",
+    "initial",
+    "input_weights",
+    "output_weights",
+)
 _TUNABLE = ("alpha", "damping", "interval")
 
 
@@ -43,31 +58,36 @@ class Objective:
     An infinite end stays infinite.
     """
 
-    system: LQOSystem
-    solver: Any
+    system: System
+    solver: Solver
     target: Interval | None
     kernels: Kernels | None  # Of the full model on the target, for the default loss.
     order: int = static()
     over: tuple[str, ...] = static()
     loss: Loss | None = static()
+    flags: tuple[tuple[str, bool | str], ...] = static(default=())  # Options of `reduce`.
+    arrays: PyTree = None  # Those of its options that hold numbers.
+    stays_stable: bool = static(default=False)
 
     @classmethod
     def of(
         cls,
-        system: LQOSystem,
-        order: int,
+        system: System,
+        order: int | None,
         target: Interval | None,
         *,
         solver: Solver | None = None,
         over: str | Sequence[str] = ("alpha", "interval"),
         loss: Loss | None = None,
+        **options: Foreign,
     ) -> "Objective":
         """Plan the solver and sample the full model. The arguments are those of `tune`."""
         require_system("system", system)
-        order, over = (
-            count("order", order, False),
-            (over,) if isinstance(over, str) else tuple(over),
-        )
+        over = (over,) if isinstance(over, str) else tuple(over)
+        if unknown := set(options) - set(_OPTIONS):
+            raise OptionError(
+                f"{unknown.pop()} is no option of tune; those of reduce are {', '.join(_OPTIONS)}."
+            )
         if is_traced(system, target, solver):
             raise OptionError("Plan outside jit, vmap and grad; only tune_step can be traced.")
         if not set(over) <= set(_TUNABLE):
@@ -85,13 +105,60 @@ class Objective:
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxqoWarning)  # A poor start is why one tunes.
-            planned = gramians(system, target, solver=solver).solver
-        if isinstance(solver, Laguerre) and planned.terms == solver.terms:  # type: ignore[attr-defined]
+            first = reduce(system, order, target, solver=solver, **options)
+        planned = first.solver
+        order = order if options.pop("error", None) is None else max(cast(int, first.info.order), 1)
+        if isinstance(solver, Laguerre) and cast(Laguerre, planned).terms == solver.terms:
             planned = evolve(planned, rank=solver.rank)  # The rank at a poor α is too low.
-        E = None if system.E is None else sparse_if_thin(system.E)
-        system = evolve(system, A=sparse_if_thin(system.A), E=E)
-        kernels = reference_kernels(system, target) if loss is None else None
-        return cls(system, planned, target, kernels, order, tuned, loss)
+        if isinstance(system, LQOSystem):
+            E = None if system.E is None else sparse_if_thin(system.E)
+            system = evolve(system, A=sparse_if_thin(system.A), E=E)
+        flags = {name: x for name, x in options.items() if isinstance(x, bool | str)}
+        arrays = {
+            name: np.asarray(x)
+            for name, x in options.items()
+            if name not in flags and x is not None
+        }
+        objective = cls(
+            system,
+            planned,
+            target,
+            None,
+            cast(int, order),
+            tuned,
+            loss,
+            tuple(flags.items()),
+            arrays,
+            bool(first.info.stable),
+        )
+        if loss is not None:
+            return objective
+        limit = working_interval(target, system.dtype)
+        if flags.get("unstable") == "keep" and limit.error_needs_stability:
+            raise OptionError(
+                'With unstable="keep", tune needs a band, a finite time interval or a loss.'
+            )
+        with on_host(), cached_factors():
+            kernels = Reference(objective.judged(to_host(system), True), limit).kernels()
+        return evolve(objective, kernels=as_type(kernels, system.dtype))
+
+    def judged(self, system: System, as_structure: bool = False) -> Realization:
+        """A model with the weights that its error is measured in."""
+        prepared = prepare(
+            system, working_interval(self.target, system.dtype), as_structure=as_structure
+        )
+        plan = plan_of(self.solver, self.system)
+        weights = (
+            None
+            if plan is None or plan.weights is None
+            else (plan.weights[0][: system.inputs], plan.weights[1])
+        )
+        return prepared.choosing(weights=weights).weighted()
+
+    def reduction(self, solver: Solver, interval: Interval | None) -> Reduction:
+        """The reduction with these settings."""
+        options = dict(self.flags) | (self.arrays or {})
+        return reduce(self.system, self.order, interval, solver=solver, **options)
 
     def start(self) -> Parameters:
         """The parameters of the given solver and target."""
@@ -103,7 +170,7 @@ class Objective:
             )
         return parameters
 
-    def settings(self, parameters: Parameters) -> tuple[Any, Interval | None]:
+    def settings(self, parameters: Parameters) -> tuple[Solver, Interval | None]:
         """The solver and the interval that the parameters stand for."""
         names = [name for name in ("alpha", "damping") if name in parameters]
         fields = {name: getattr(self.solver, name) * jnp.exp(parameters[name]) for name in names}
@@ -116,16 +183,22 @@ class Objective:
         high = jnp.where(jnp.isinf(high), jnp.inf, low + width * jnp.exp(parameters["upper"]))
         return solver, jax.tree.unflatten(jax.tree.structure(self.target), [low, high])
 
+    @precise
     def __call__(self, parameters: Parameters) -> Array:
-        solver, interval = self.settings(parameters)
-        reduction = reduce(self.system, self.order, interval, solver=solver)
+        reduction = self.reduction(*self.settings(parameters))
+        strict = self.stays_stable or (
+            self.kernels is not None and self.kernels.grid.interval.error_needs_stability
+        )
+        usable = cast(Flag, reduction.info.stable) | (not strict)
         if self.kernels is not None:
-            return self.kernels.relative_error(reduction.rom, reduction.info.stable)
+            return jnp.where(
+                usable, self.kernels.relative_error(self.judged(reduction.rom)), jnp.inf
+            )
         assert self.loss is not None
         loss = jnp.asarray(self.loss(reduction))
         if loss.shape or not jnp.issubdtype(loss.dtype, jnp.floating):
             raise OptionError(f"loss must return one real number, not {loss.dtype}{loss.shape}.")
-        return loss
+        return jnp.where(usable, loss, jnp.inf)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -133,8 +206,8 @@ def tune_step(
     objective: Objective,
     optimizer: optax.GradientTransformation,
     parameters: Parameters,
-    state: Any,
-) -> tuple[Parameters, Any, Array]:
+    state: PyTree,
+) -> tuple[Parameters, PyTree, Array]:
     """One step of descent: the next parameters and optimizer state, and the loss before the step.
 
     The default loss spans many decades, so the optimizer sees its logarithm.

@@ -4,31 +4,34 @@ import functools
 import itertools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 import optax
-from jax import Array
+from jax.sharding import Mesh
 
-from jaxqo._support.checks import count
+from jaxqo._support.arrays import on_host, to_host
+from jaxqo._support.checks import optional_count
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.tracing import pytree
-from jaxqo.analysis.norms import h2_error
+from jaxqo._support.types import Array, Foreign, Real
+from jaxqo.analysis.reference import Reference
 from jaxqo.errors import JaxqoError, JaxqoWarning
-from jaxqo.intervals import Interval
-from jaxqo.linalg.pencil.layouts import release_factorisations
-from jaxqo.models.system import LQOSystem, html_table
+from jaxqo.intervals import Interval, working_interval
+from jaxqo.linalg.pencil.spectrum import AFFORDABLE
+from jaxqo.linalg.small import frobenius, nonzero
+from jaxqo.linalg.sparse.cache import cached_factors, release_factorisations
+from jaxqo.models.base import System, html_table
 from jaxqo.optimize.descent import descent
 from jaxqo.optimize.history import History
 from jaxqo.optimize.objective import Loss, Objective, Parameters, tune_step
-from jaxqo.reduction.automatic import SMALL
+from jaxqo.preparation.discrete import continuous_problem
 from jaxqo.reduction.results import Reduction
-from jaxqo.reduction.truncation import reduce
 from jaxqo.sharding import map_over
 from jaxqo.solvers.base import Solver
 from jaxqo.solvers.laguerre.plan import alpha_range
-from jaxqo.solvers.problem import Problem
+from jaxqo.solvers.laguerre.solver import Laguerre
 
 _BATCH = 8  # Points of a scan in one call, on each device.
 _FINALISTS = 5
@@ -48,8 +51,8 @@ class Tuning:
     """
 
     reduction: Reduction
-    solver: Any
-    interval: Any
+    solver: Solver
+    interval: Interval | None
     history: History
     loss: float
     initial_loss: float
@@ -64,8 +67,8 @@ class Tuning:
 
 
 def tune(
-    system: LQOSystem,
-    order: int,
+    system: System,
+    order: int | None,
     target: Interval | None,
     *,
     solver: Solver | None = None,
@@ -73,16 +76,18 @@ def tune(
     loss: Loss | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 40,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
+    **options: Foreign,
 ) -> Tuning:
     """Minimise `‖G − G_r‖ / ‖G‖` on `target` over `α` and the ends of the Gramians' interval.
 
-    A coarse scan finds the right valley, and gradient descent its bottom.
+    A coarse scan finds the right valley, and gradient descent its bottom. If the first model
+    is stable, so is the result.
 
     Args:
         system: The model.
-        order: The reduced order.
+        order: The reduced order, or `None` to let `error=` choose it at the start.
         target: Where the error is judged. It never moves, and is the interval's start.
         solver: The solver and its starting `α`. `None` chooses as `reduce` does, but takes
             `Laguerre()` if the interval is not tuned.
@@ -93,9 +98,10 @@ def tune(
         steps: The most steps of descent.
         mesh: Devices that share the scan.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
+        **options: Those of `reduce`, such as `preserve_stability` and `output_weights`.
     """
-    steps = count("steps", steps, optional=False)
-    objective = Objective.of(system, order, target, solver=solver, over=over, loss=loss)
+    steps = cast(int, optional_count("steps", steps))
+    objective = Objective.of(system, order, target, solver=solver, over=over, loss=loss, **options)
     try:
         with progress_bar("Tuning", show=progress) as bar:
             search = _Search(objective, mesh, bar)
@@ -106,11 +112,16 @@ def tune(
         release_factorisations()
 
     # The sampled loss can miss a sharp, spurious resonance, so the leaders are judged afresh.
-    best = search.points[0]
-    least = initial = _checked_loss(objective, best)
+    best, reference = search.points[0], None
+    if loss is None:
+        with on_host(), cached_factors():
+            reference = Reference(
+                objective.judged(to_host(system), True), working_interval(target, system.dtype)
+            )
+    least = initial = _checked_loss(objective, reference, best)
     for index in np.argsort(search.losses)[:_FINALISTS]:
         if search.losses[index] < least - 0.01 * abs(least) or best is search.points[0]:
-            checked = _checked_loss(objective, search.points[index])
+            checked = _checked_loss(objective, reference, search.points[index])
             if checked < least:
                 best, least = search.points[index], checked
     reduction = _reduction(objective, best)
@@ -121,7 +132,7 @@ def tune(
 class _Search:
     """The points visited and their losses."""
 
-    def __init__(self, objective: Objective, mesh: Any, bar: Any):
+    def __init__(self, objective: Objective, mesh: Mesh | None, bar: Foreign):
         self.objective, self.mesh, self.bar = objective, mesh, bar
         self.points: list[Parameters] = []
         self.losses: list[float] = []
@@ -134,8 +145,12 @@ class _Search:
         objective, start = self.objective, self.objective.start()
         first = [start]
         if "alpha" in start:
-            bounds = alpha_range(Problem.of(objective.system, objective.target))
-            low, high = np.log(np.divide(bounds, objective.solver.alpha))
+            with on_host():
+                limit = working_interval(objective.target, objective.system.dtype)
+                bounds = alpha_range(
+                    continuous_problem(objective.judged(to_host(objective.system), True), limit)
+                )
+            low, high = np.log(np.divide(bounds, cast(Laguerre, objective.solver).alpha))
             grid, spacing = np.linspace(min(low, 0), max(high, 0), 47, retstep=True)
             self._visit(first + [start | {"alpha": value} for value in grid])
             # Valleys are narrow and rough, so the best three get a closer look.
@@ -176,7 +191,7 @@ class _Search:
             for point, loss in zip(batch, losses, strict=False):
                 self._record(point, loss)
 
-    def _record(self, point: Parameters, loss: Any) -> None:
+    def _record(self, point: Parameters, loss: Real) -> None:
         self.points.append(point)
         self.losses.append(float(loss) if np.isfinite(loss) else np.inf)
         self.bar.set_postfix_str(f"best {min(self.losses):.3g}", refresh=False)
@@ -184,27 +199,36 @@ class _Search:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _losses(objective: Objective, batch: Parameters, mesh: Any) -> Array:
+def _losses(objective: Objective, batch: Parameters, mesh: Mesh | None) -> Array:
     # A large model fills the device by itself, and a batch would only multiply its memory.
-    return map_over(objective, batch, mesh, _BATCH if objective.system.order <= SMALL else None)
+    return map_over(
+        objective, batch, mesh, _BATCH if objective.system.order <= AFFORDABLE else None
+    )
 
 
 def _reduction(objective: Objective, parameters: Parameters) -> Reduction:
     settings = objective.settings(parameters)
     solver, interval = jax.tree.map(lambda x: np.asarray(x) if np.ndim(x) else float(x), settings)
-    return reduce(objective.system, objective.order, interval, solver=solver)
+    return objective.reduction(solver, interval)
 
 
-def _checked_loss(objective: Objective, parameters: Parameters) -> float:
+def _checked_loss(
+    objective: Objective, reference: Reference | None, parameters: Parameters
+) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxqoWarning)
         try:
             reduction = _reduction(objective, parameters)
         except JaxqoError:
             return np.inf
-        if objective.kernels is None:
-            loss = objective.loss(reduction)  # type: ignore[misc]
-        else:
-            error = h2_error(objective.system, reduction.rom, objective.target)
-            loss = error / objective.kernels.norm()
+        if objective.stays_stable and not reduction.info.stable:
+            return np.inf
+        loss = np.inf if objective.loss is None else objective.loss(reduction)
+        if reference is not None and (
+            reduction.info.stable or not reference.interval.error_needs_stability
+        ):
+            with on_host():
+                loss = frobenius(
+                    reference.errors(objective.judged(to_host(reduction.rom)), True)
+                ) / nonzero(frobenius(reference.norms()))
     return float(loss) if np.isfinite(loss) else np.inf

@@ -1,27 +1,28 @@
 """What `solver=None` does: choose by size, structure, interval and platform, and fall back."""
 
-import jax
 import numpy as np
 
+from jaxqo._support.arrays import is_on_host
+from jaxqo._support.verbs import is_on_cpu
 from jaxqo.errors import OptionError, TooLargeError
 from jaxqo.intervals import Unlimited
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
+from jaxqo.linalg.pencil.spectrum import AFFORDABLE
 from jaxqo.linalg.small import epsilon
 from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.base import Solution, Solver
-from jaxqo.solvers.dense import BartelsStewart, DenseSolver, SignIteration
+from jaxqo.solvers.dense.solver import BartelsStewart, DenseSolver, SignIteration
 from jaxqo.solvers.krylov.solver import RationalKrylov
 from jaxqo.solvers.laguerre.forecast import promising_series
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.solver import Quadrature
 
-SMALL = 600  # Up to here, a dense solve takes about a second and cannot stall.
-_LARGEST_FALLBACK = 4000  # Up to here, it takes minutes.
+_LARGEST_FALLBACK = 4000  # Up to here, a dense solve takes minutes.
 
 
 def traced_choice(problem: Problem) -> Solver:
     """The solver for data that is not known yet."""
-    if isinstance(problem.operator.layout, DenseLayout) or problem.size <= SMALL:
+    if isinstance(problem.operator.layout, DenseLayout) or problem.size <= AFFORDABLE:
         return DenseSolver()
     raise OptionError(
         "Under jit, vmap or grad, a large sparse model needs a fixed plan. Call the function once "
@@ -29,12 +30,15 @@ def traced_choice(problem: Problem) -> Solver:
     )
 
 
-def candidates(problem: Problem) -> list[Solver]:
+def candidates(problem: Problem, stable: bool) -> list[Solver]:
     """The solvers to try on known data, in order."""
-    on_cpu = all(device.platform == "cpu" for device in jax.numpy.asarray(problem.B).devices())
+    on_cpu = is_on_host() or is_on_cpu(problem.B)
     direct = BartelsStewart() if on_cpu else SignIteration()
     layout, size = problem.operator.layout, problem.size
-    if size <= SMALL or (isinstance(layout, DenseLayout) and not on_cpu):
+    if not stable:  # In a band, samples of the resolvent need nothing of the poles.
+        small = size <= AFFORDABLE or isinstance(layout, BlockLayout)
+        return [Quadrature(max_panels=1024)] if small else [RationalKrylov(), Quadrature()]
+    if size <= AFFORDABLE or (isinstance(layout, DenseLayout) and not on_cpu):
         return [direct]
     if isinstance(layout, DenseLayout):
         return [*promising_series(problem, min(size // 6, 256)), direct]
@@ -55,10 +59,10 @@ def candidates(problem: Problem) -> list[Solver]:
     return [RationalKrylov(), *(fallback or [second])]
 
 
-def solve_automatically(problem: Problem) -> Solution:
+def solve_automatically(problem: Problem, stable: bool) -> Solution:
     """The first solution that converges, or else the best one."""
     attempts: list[Solution] = []
-    for solver in candidates(problem):
+    for solver in candidates(problem, stable):
         try:
             solution = solver.solve(problem)
         except TooLargeError:

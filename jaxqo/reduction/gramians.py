@@ -1,41 +1,62 @@
 """The way in to all solvers: plan or run, then report."""
 
-from typing import Any
+import functools
+from typing import Literal, TypeAlias
 
-import jax
 import numpy as np
 
-from jaxqo._support.tracing import is_traced, precise
+from jaxqo._support.tracing import evolve, is_traced
+from jaxqo._support.types import Array, MatrixLike
+from jaxqo._support.verbs import verb
 from jaxqo.errors import ConvergenceWarning, OptionError, PrecisionError, warn
-from jaxqo.linalg.pencil.layouts import release_factorisations
-from jaxqo.linalg.pencil.spectrum import require_stable
-from jaxqo.models.system import LQOSystem, require_system
-from jaxqo.reduction.automatic import SMALL, solve_automatically, traced_choice
-from jaxqo.reduction.definite import definite_problem
-from jaxqo.reduction.results import Gramians, Info
-from jaxqo.solvers.adi.solver import ADI
-from jaxqo.solvers.base import Solution, Solver
-from jaxqo.solvers.dense import DenseSolver
-from jaxqo.solvers.problem import Problem
+from jaxqo.intervals import working_interval
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.linalg.sparse.cache import backends_used, cached_factors
+from jaxqo.models.base import System, require_system
+from jaxqo.models.second_order import SecondOrderSystem
+from jaxqo.models.system import LQOSystem
+from jaxqo.preparation.diagonal import closed_form, diagonal_poles, has_closed_form
+from jaxqo.preparation.pipeline import initial_states, prepare
+from jaxqo.preparation.prepared import Choices, Prepared
+from jaxqo.preparation.structures.growth import WHOLE
+from jaxqo.reduction.definite import definite_solution
+from jaxqo.reduction.results import Gramians, Info, Origin
+from jaxqo.reduction.solving import Solved, solve_known, solve_traced, solved_with
+from jaxqo.reduction.weights import Weights, weigh
+from jaxqo.solvers.base import Replayable, Solver
+from jaxqo.solvers.dense.solver import DenseSolver, without_zero_columns
+
+Stability: TypeAlias = bool | Literal["definite"]
 
 
+@verb
 def gramians(
-    system: LQOSystem,
-    interval: Any = None,
+    system: System,
+    interval: Interval | None = None,
     *,
     solver: Solver | None = None,
-    preserve_stability: bool = False,
+    preserve_stability: Stability = False,
+    unstable: Literal["refuse", "keep"] = "refuse",
+    initial: MatrixLike | None = None,
+    input_weights: Weights = None,
+    output_weights: Weights = None,
 ) -> Gramians:
     """`P = ∫ e^{At} B Bᵀ e^{Aᵀt} dt` and `Q = ∫ e^{Aᵀt} (Cᵀ C + Σ M_k P M_k) e^{At} dt`, factored.
 
-    Both integrals run over the interval; for a band they are taken in frequency. The model must be
-    stable unless the interval is a finite time.
+    Both integrals run over the interval; for a band they are taken in frequency. With no limit or
+    no end, the model must be stable. A band needs only that no pole lies on the axis inside it.
+    In discrete time, the integrals are sums over the samples.
 
     Args:
         system: The model.
         interval: A `TimeInterval`, a `FrequencyBand`, or `None` for no limit.
         solver: The method. `None` chooses one, and falls back to another if it stalls.
-        preserve_stability: Make the right-hand sides definite, so that truncation keeps stability.
+        preserve_stability: As for `reduce`. Only `"definite"` changes the factors.
+        unstable: As for `reduce`. With `"keep"`, the factors are those of the stable part.
+        initial: As for `reduce`.
+        input_weights: As for `reduce`.
+        output_weights: As for `reduce`.
 
     Raises:
         UnstableSystemError: If the Gramians do not exist.
@@ -46,32 +67,43 @@ def gramians(
         >>> round(float((Z @ Z.T)[0, 0]), 12)
         2.0
     """
-    try:
-        return compute_gramians(system, interval, solver, preserve_stability)
-    finally:
-        release_factorisations()
-
-
-@precise
-def compute_gramians(
-    system: LQOSystem, interval: Any, solver: Solver | None, preserve_stability: bool = False
-) -> Gramians:
-    """`gramians`, leaving sparse factorisations cached for what follows."""
     require_system("system", system)
     require_solver(solver)
-    traced = is_traced(system, interval, solver)
-    problem = Problem.of(system, interval)
-    if preserve_stability:
+    if not (
+        isinstance(preserve_stability, bool | np.bool_ | int) or preserve_stability == "definite"
+    ):
+        raise OptionError(
+            f'preserve_stability must be True, False or "definite", not {preserve_stability!r}.'
+        )
+    if unstable not in ("refuse", "keep"):
+        raise OptionError(f'unstable must be "refuse" or "keep", not {unstable!r}.')
+    traced = is_traced(system, interval, solver, initial, input_weights, output_weights)
+    limit, plan = (
+        working_interval(interval, system.dtype),
+        plan_of(solver, system) if traced else None,
+    )
+    states = None if initial is None else initial_states("initial", system, initial)
+    with cached_factors():
+        prepared = prepare_for(system, limit, solver, plan, unstable == "keep", states)
+        solve = functools.partial(
+            solve_prepared, system, interval=limit, solver=solver, plan=plan, traced=traced
+        )
+        prepared = weigh(prepared, input_weights, output_weights, plan, solve)
+        definite = preserve_stability == "definite" and not isinstance(limit, Unlimited)
+        solved = definite_solution(prepared, limit, solver, traced) if definite else solve(prepared)
+        info = Info(solved.converged, solved.estimate)
         if not traced:
-            require_stable(problem.operator)
-        problem = definite_problem(problem, traced)
-    factors, error, solver = _run(problem, solver) if traced else solve_checked(problem, solver)
-    error = jax.lax.stop_gradient(error) if traced else float(error)
-    info = Info(error <= solver.tolerance(problem.dtype), error)
-    return Gramians(factors, problem.units, solver, interval, info)
+            info = Info(bool(solved.converged), float(solved.estimate), backend=backends_used())
+            report_accuracy(solved)
+    origin = Origin(
+        system, limit, bool(preserve_stability) and preserve_stability != "definite", plan
+    )
+    return Gramians(
+        solved, origin, with_choices(solved.solver, solved.prepared.choices), interval, info
+    )
 
 
-def require_solver(solver: Any) -> None:
+def require_solver(solver: object) -> None:
     """Raise unless the argument is a solver or `None`."""
     if solver is not None and not isinstance(solver, Solver):
         raise OptionError(
@@ -79,38 +111,92 @@ def require_solver(solver: Any) -> None:
         )
 
 
-def _run(problem: Problem, solver: Solver | None) -> Solution:
-    solver = traced_choice(problem) if solver is None else solver
-    if not solver.planned:
-        raise OptionError(
-            f"{solver} leaves sizes open, which cannot be chosen under jit, vmap or grad. Call the "
-            "function once outside the transformation, and pass solver=result.solver."
-        )
-    return solver.run(problem)
+def plan_of(solver: Solver | None, system: System) -> Choices | None:
+    """The choices that a solver carries, if they were made for a model of this size."""
+    plan: Choices | None = getattr(solver, "choices", None)
+    return plan if plan is not None and plan.size == system.order else None
 
 
-def solve_checked(problem: Problem, solver: Solver | None) -> Solution:
-    """Solve with known data. Raise if there is no answer, and warn if it is not accurate."""
-    needs_stability = problem.interval.needs_stability or isinstance(solver, ADI)
-    # A dense solver finds unstable poles by itself.
-    direct = isinstance(solver, DenseSolver) or (solver is None and problem.size <= SMALL)
-    if needs_stability and not direct:
-        require_stable(problem.operator)
-    solution = solve_automatically(problem) if solver is None else solver.solve(problem)
-    error, tol = float(solution.error), solution.solver.tolerance(problem.dtype)
-    if error <= tol:
-        return solution
-    if needs_stability and not np.isfinite(error):
-        require_stable(problem.operator, at_any_cost=isinstance(solution.solver, DenseSolver))
-    name = type(solution.solver).__name__
-    if not np.isfinite(error):
+def with_choices(solver: Solver, choices: Choices) -> Solver:
+    return evolve(solver, choices=choices) if isinstance(solver, Replayable) else solver
+
+
+def prepare_for(
+    system: System,
+    limit: Interval,
+    solver: Solver | None,
+    plan: Choices | None,
+    keep: bool = False,
+    initial: Array | None = None,
+) -> Prepared:
+    """`prepare`, except that a low-rank solver that is named gets a large block form as it is."""
+    named = not isinstance(solver, DenseSolver | None) and isinstance(system, LQOSystem)
+    made = plan_of(solver, system)
+    modal = (
+        made.modes is not None
+        if made
+        else not (named and (system.order > 2 * WHOLE or not isinstance(solver, Replayable)))
+    )
+    tol = (
+        solver.tol
+        if solver is not None and solver.tol is not None and isinstance(solver, DenseSolver)
+        else None
+    )
+    return prepare(
+        system,
+        limit,
+        plan,
+        keep_unstable=keep,
+        initial=initial,
+        as_structure=modal or isinstance(system, SecondOrderSystem),
+        tol=tol,
+    )
+
+
+def solve_prepared(
+    system: System,
+    prepared: Prepared,
+    interval: Interval,
+    solver: Solver | None,
+    plan: Choices | None,
+    traced: bool,
+) -> Solved:
+    """By a closed form where there is one, and otherwise by a solver."""
+    plain = (
+        isinstance(system, LQOSystem)
+        and not prepared.right.factors
+        and isinstance(solver, DenseSolver | None)
+    )
+    poles = diagonal_poles(system.A, system.E) if isinstance(system, LQOSystem) and plain else None
+    if poles is not None and has_closed_form(interval):
+        factors, error = closed_form(prepared.weighted(), poles, interval)
+        if traced or np.isfinite(error):
+            factors = factors if traced else without_zero_columns(factors)
+            return solved_with(prepared, factors, error, solver or DenseSolver())
+    return (
+        solve_traced(prepared, interval, solver, plan)
+        if traced
+        else solve_known(prepared, interval, solver)
+    )
+
+
+def report_accuracy(solved: Solved) -> None:
+    """Raise if there is no answer, and warn if it is not accurate."""
+    name, error, tol = type(solved.solver).__name__, float(solved.error), solved.tolerance
+    if not np.isfinite(error) or np.isnan(solved.estimate):
         raise PrecisionError(
-            f"{name} found no finite Gramians in {problem.dtype}: the response grows too large, or "
+            f"{name} found no finite Gramians in {solved.cross.dtype}: the response grows too large, or "
             "a pole is too near the imaginary axis. Shorten the time interval, or rescale B, C, M."
         )
-    warn(
-        f"{name} did not converge: the Gramians' estimated error is {error:.1e}, above tol = "
-        f"{tol:.1e}. {solution.solver.advice}",
-        ConvergenceWarning,
-    )
-    return solution
+    if error > tol:
+        message = f"the Gramians' estimated error is {error:.1e}, above tol = {tol:.1e}. {solved.solver.advice}"
+    elif solved.converged:
+        return
+    elif 2 * solved.prepared.error >= solved.estimate:
+        message = f"the structure has more modes that matter than were found, and the response may be off by {solved.estimate:.1e}. Narrow the interval."
+    else:
+        message = (
+            f"the singular values may be off by {solved.estimate:.1e} of the first, since the states magnify "
+            "the Gramians' errors. Use float64, a smaller tol, or a better conditioned realisation."
+        )
+    warn(f"{name} did not converge: {message}", ConvergenceWarning)

@@ -1,31 +1,33 @@
 """The plain Lyapunov equation."""
 
-import functools
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import kernel, to_device, xp
 from jaxqo._support.checks import working_dtype
-from jaxqo._support.tracing import is_traced, precise
-from jaxqo.errors import ConvergenceWarning, ModelError, OptionError, warn
+from jaxqo._support.tracing import is_traced
+from jaxqo._support.types import MatrixLike
+from jaxqo._support.verbs import verb
+from jaxqo.errors import ConvergenceWarning, ModelError, OptionError, SingularMassError, warn
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
-from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.operator import Operator, standard_form
 from jaxqo.linalg.pencil.scaling import state_scale
-from jaxqo.linalg.pencil.spectrum import require_stable
+from jaxqo.linalg.pencil.stability import require_stable
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, norm_bound
-from jaxqo.linalg.sparse.backends import is_symmetric
-from jaxqo.linalg.sparse.matrix import computable, dense
-from jaxqo.models.system import LQOSystem, mass_matrix, square_matrix
+from jaxqo.linalg.sparse.matrix import StoredMatrix, dense, is_symmetric
+from jaxqo.models.matrices import square_matrix
+from jaxqo.models.system import LQOSystem, singularity
 from jaxqo.reduction.gramians import gramians, require_solver
 from jaxqo.solvers.base import Solver
-from jaxqo.solvers.dense import DenseSolver, require_dense_memory, standard_form
+from jaxqo.solvers.dense.solver import DenseSolver, require_dense_memory
+
+_SINGULAR = 0.01  # An estimated error that only a singular equation explains.
 
 
-@precise
-def solve_lyapunov(A: Any, W: Any, *, E: Any = None, solver: Solver | None = None) -> Array:
+@verb
+def solve_lyapunov(
+    A: MatrixLike, W: MatrixLike, *, E: MatrixLike | None = None, solver: Solver | None = None
+) -> Array:
     """The dense `X` with `A X Eᵀ + E X Aᵀ + W = 0`.
 
     `BartelsStewart`, the default on a CPU, needs only that no two poles add to zero. The other
@@ -40,7 +42,14 @@ def solve_lyapunov(A: Any, W: Any, *, E: Any = None, solver: Solver | None = Non
     A = square_matrix("A", A, dtype)
     size = A.shape[0]
     require_dense_memory(size, dtype)
-    W, E = dense(computable(square_matrix("W", W, dtype, size))), mass_matrix(E, dtype, size)
+    W, E = (
+        dense(square_matrix("W", W, dtype, size)),
+        None if E is None else square_matrix("E", E, dtype, size),
+    )
+    if singularity(A, E) is not None:
+        raise SingularMassError(
+            "E is singular, so X is not unique. For the Gramians of such a model, use gramians."
+        )
     traced = is_traced(A, W, E, solver)
     solver = DenseSolver() if solver is None else solver
     if not isinstance(solver, DenseSolver):
@@ -49,15 +58,17 @@ def solve_lyapunov(A: Any, W: Any, *, E: Any = None, solver: Solver | None = Non
                 "A low-rank solver needs a known, symmetric W here. Use a dense solver, or pass a "
                 "factor of W as B to gramians."
             )
-        return _by_factors(A, np.asarray(W), E, solver)
+        return to_device(_by_factors(A, np.asarray(W), E, solver))
 
     operator = Operator.of(A, E)
     X, error = _solve(operator, W, solver.method)
-    if traced or error <= solver.tolerance(dtype):
-        return X
-    if not error < 0.01:
+    if traced:
+        return xp.where(error < _SINGULAR, X, xp.nan)
+    if error <= solver.tolerance(dtype):
+        return to_device(X)
+    if not error < _SINGULAR:
         if solver.method == "sign":
-            require_stable(operator, at_any_cost=True)
+            require_stable(operator, thorough=True)
         raise ModelError(
             "The Lyapunov equation is singular: two poles add to zero, or one is on the imaginary "
             "axis. For a Gramian of such a model, use gramians with a finite TimeInterval."
@@ -65,32 +76,49 @@ def solve_lyapunov(A: Any, W: Any, *, E: Any = None, solver: Solver | None = Non
     warn(
         f"The equation is ill-conditioned; X may be off by {float(error):.1e}.", ConvergenceWarning
     )
-    return X
+    return to_device(X)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@precise
+@kernel(2)
 def _solve(operator: Operator, W: Array, method: Method) -> tuple[Array, Array]:
     A, unmass = standard_form(operator)
     W = W if unmass is None else unmass @ W @ unmass.T
-    unlinked = jnp.zeros(len(A), A.dtype)
+    unlinked = xp.zeros(len(A), A.dtype)
     scale = state_scale(Operator.of(A), unlinked, unlinked)
     A, W = A * scale / scale[:, None], W / scale / scale[:, None]
     equation = Lyapunov.prepare(A, method)
     U = equation.basis
-    X = equation.solve(W if U is None else U.T @ W @ U, symmetric=False)
-    X = X if U is None else U @ X @ U.T
-    growth = lax.stop_gradient(norm_bound(A) * frobenius(X) / nonzero(frobenius(W)))
-    return X * scale * scale[:, None], epsilon(A.dtype) * growth
+
+    def solve(W: Array) -> Array:
+        X = equation.solve(W if U is None else U.T @ W @ U, symmetric=False)
+        return X if U is None else U @ X @ U.T
+
+    X = solve(W)
+    fixed, known, source = lax.stop_gradient((A, X, W))
+    bound = epsilon(A.dtype) * norm_bound(fixed) * frobenius(known) / nonzero(frobenius(source))
+
+    def measured() -> Array:
+        """The bound is far too high for a graded matrix, so solve for the residual and its rounding."""
+        image, sizes = (
+            fixed @ known + known @ fixed.T,
+            abs(fixed) @ abs(known) + abs(known) @ abs(fixed).T,
+        )
+        change = lax.stop_gradient(solve(image + source + epsilon(A.dtype) * sizes))
+        return frobenius(change * scale * scale[:, None]) / nonzero(
+            frobenius(known * scale * scale[:, None])
+        )
+
+    doubtful = (bound > epsilon(A.dtype) ** 0.5) | xp.any(scale != 1)
+    return X * scale * scale[:, None], lax.cond(doubtful, measured, lambda: bound)
 
 
-def _by_factors(A: Any, W: np.ndarray, E: Any, solver: Solver) -> Array:
+def _by_factors(A: StoredMatrix, W: np.ndarray, E: StoredMatrix | None, solver: Solver) -> Array:
     values, vectors = np.linalg.eigh(W)
-    X = jnp.zeros_like(W)
+    X = xp.zeros_like(W)
     for sign in (1, -1):
         kept = sign * values > len(W) * epsilon(W.dtype) * abs(values).max()
         if kept.any():
             B = vectors[:, kept] * np.sqrt(abs(values[kept]))
-            Z = gramians(LQOSystem(A, B, B[:, 0], E=E), solver=solver).Z
+            Z = np.asarray(gramians(LQOSystem(A, B, B.T, E=E), solver=solver).Z)
             X = X + sign * Z @ Z.T
     return X

@@ -1,83 +1,96 @@
-"""The square-root method: project a system onto its dominant balanced states."""
+"""The square-root method: project a model onto its dominant balanced states."""
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxqo._support.tracing import assign, precise
-from jaxqo.linalg.dense.sign import is_stable
+from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.tracing import evolve
 from jaxqo.linalg.dense.subspace import balancing_pair, resolved, tied
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.pencil.scaling import Units
-from jaxqo.linalg.small import epsilon, frobenius, nonzero
-from jaxqo.models.system import LQOSystem, Outputs
-from jaxqo.reduction.results import Factors
+from jaxqo.linalg.pencil.layouts import DenseLayout
+from jaxqo.linalg.pencil.operator import Operator, standard_form
+from jaxqo.linalg.pencil.refined import solve_at
+from jaxqo.linalg.pencil.stability import is_stable
+from jaxqo.linalg.small import epsilon, frobenius, identity_like, nonzero
+from jaxqo.models.realization import Realization, idle_states
+from jaxqo.reduction.solving import Solved
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@precise
-def balancing_bases(
-    factors: Factors, units: Units, order: int, cutoff: float
-) -> tuple[Array, Array, Array, Array, Array]:
-    """`W`, `V`, the singular values, the order in use, and whether the cut is a tie."""
-    H = factors.cross()
-    rows, columns = H.shape
-    H = jnp.pad(H, ((0, max(order - rows, 0)), (0, max(order - columns, 0))))
-    left, values, right = balancing_pair(H, order, cutoff)
-    W, V = factors.lift(left[:rows], right[:columns])
+class Truncated(NamedTuple):
+    """A reduced model without its kept states, and its bases in the prepared model's states."""
+
+    model: Realization
+    W: Array
+    V: Array
+    values: Array
+    used: Array
+    tie: Array
+    stable: Array
+
+
+@kernel(1, 2)
+def truncated(solved: Solved, order: int, cutoff: float) -> Truncated:
+    """States whose singular values are not resolved are idle under a trace, and left out otherwise."""
+    rows, columns = solved.cross.shape
+    if is_on_host():
+        order = max(min(order, int(resolved(solved.svd.values, cutoff).sum())), 1)
+    left, values, right = balancing_pair(solved.cross, solved.svd.widened(order), order, cutoff)
+    W, V = solved.factors.lift(left[:rows], right[:columns])
     # An SVD leaves signs open. Fixing them makes the reduced matrices continuous in the data.
-    largest = jnp.take_along_axis(V, abs(V).argmax(0)[None], 0)
-    signs = jnp.where(largest < 0, -1, 1).astype(V.dtype)
+    largest = xp.take_along_axis(V, abs(V).argmax(0)[None], 0)
+    signs = xp.where(largest < 0, -1, 1).astype(V.dtype)
 
-    fixed = lax.stop_gradient(jnp.append(values, jnp.zeros(1, values.dtype)))
+    fixed = lax.stop_gradient(xp.append(values, xp.zeros(1, values.dtype)))
     used = resolved(fixed, cutoff)[:order].sum()
     tie = (used > 0) & tied(fixed[used - 1], fixed[used])
-    W, V = W * signs * units.equations[:, None], V * signs * units.states[:, None]
-    return W, V, values, used, tie
+    model = solved.prepared.model.projected(W * signs, V * signs)
+    return Truncated(model, W * signs, V * signs, values, used, tie, has_stable_poles(model))
 
 
-@jax.jit
-@precise
-def project(A: Any, B: Array, outputs: Outputs, W: Array, V: Array) -> tuple[LQOSystem, Array]:
-    """The reduced model, and whether it is stable. Zero columns give idle, stable states."""
-    reduced = W.T @ (A @ V)
-    rate = nonzero(abs(lax.stop_gradient(reduced)).max())
-    return _assemble(reduced - rate * _idle(V), W.T @ B, outputs, V, outputs.D)
+def leading(cut: Truncated, order: int) -> Truncated:
+    """A lower order of a known truncation, which is its leading block."""
+    basis = np.eye(cut.model.size, order, dtype=cut.model.dtype)
+    model, values = cut.model.projected(basis, basis), np.append(cut.values, 0)
+    tie = tied(values[order - 1], values[order])
+    return Truncated(
+        model,
+        cut.W[:, :order],
+        cut.V[:, :order],
+        cut.values,
+        np.minimum(cut.used, order),
+        tie,
+        has_stable_poles(model),
+    )
 
 
-@jax.jit
-@precise
-def project_matching_gain(
-    operator: Operator, B: Array, outputs: Outputs, W: Array, V: Array
-) -> tuple[LQOSystem, Array, Array, Array]:
-    """Singular perturbation: the model, its stability, its `V`, and the steady state's misfit.
+def has_stable_poles(model: Realization) -> Array:
+    return is_stable(standard_form(model.pencil)[0], model.is_discrete)
+
+
+@kernel()
+def matching_gain(full: Realization, cut: Truncated) -> tuple[Truncated, Array, Array]:
+    """Singular perturbation; also the steady state's misfit, and how far its solve may be off.
 
     The discarded states are taken as settled, `x = Ṽ x_r + N u`. `N u` becomes a feedthrough of
     the linear output. The quadratic one has no term in `u`, so there `Ṽ` is corrected instead,
-    along the steady states only.
+    along the steady states only. In discrete time, `A − E` takes the place of `A`.
     """
-    rank = V.shape[1]
-    solved = -operator.factor(0.0).solve(jnp.hstack([operator.mass(V), -B]))
-    reciprocal, settled = jnp.split(W.T @ operator.mass(solved), [rank], 1)
-    time = nonzero(abs(lax.stop_gradient(reciprocal)).max())
-    A = jnp.linalg.inv(reciprocal - time * _idle(V))
-    V, steady = solved[:, :rank] @ A, solved[:, rank:]
-    N = steady - V @ settled
-    rom, stable = _assemble(A, -A @ settled, outputs, V, outputs.D + outputs.C @ N)
-    if rom.M is None:
-        return rom, stable, V, jnp.zeros((), V.dtype) * frobenius(N)
-    corrected = V + N @ jnp.linalg.pinv(settled, rtol=epsilon(V.dtype) ** 0.75)
-    misfit = frobenius(steady - corrected @ settled) / nonzero(frobenius(steady))
-    return assign(rom, M=outputs.projected(corrected)), stable, V, misfit
-
-
-def _idle(V: Array) -> Array:
-    return jnp.diag(~V.any(0)).astype(V.dtype)
-
-
-def _assemble(A: Array, B: Array, outputs: Outputs, V: Array, D: Array) -> tuple[LQOSystem, Array]:
-    rom = object.__new__(LQOSystem)
-    return assign(rom, A=A, B=B, C=outputs.C @ V, M=outputs.projected(V), D=D, E=None), is_stable(A)
+    pencil, W, V, rank, point = full.pencil, cut.W, cut.V, cut.V.shape[1], float(full.is_discrete)
+    solved, doubt = solve_at(pencil, point, xp.hstack([-pencil.mass(V), full.B]))
+    reciprocal, settled = xp.split(W.T @ pencil.mass(solved), [rank], 1)
+    time = 1 if full.is_discrete else nonzero(abs(lax.stop_gradient(reciprocal)).max())
+    A = xp.linalg.inv(reciprocal - time * idle_states(V))
+    V, steady = solved[:, :rank] @ A, solved[:, rank : rank + full.inputs]
+    reduced = Operator(A + point * identity_like(A), None, DenseLayout())
+    B, settled = -A @ settled, settled[:, : full.inputs]
+    N, misfit = steady - V @ settled, xp.zeros((), V.dtype)
+    model = full.changed(reduced, B, V)
+    outputs = evolve(model.outputs, D=full.outputs.D + full.outputs.C @ N)
+    if not outputs.is_linear:
+        corrected = V + N @ xp.linalg.pinv(settled, rtol=epsilon(V.dtype) ** 0.75)
+        misfit = frobenius(steady - corrected @ settled) / nonzero(frobenius(steady))
+        model = full.changed(reduced, B, corrected)
+        outputs = evolve(outputs, M=model.outputs.M)
+    model = evolve(model, outputs=outputs)
+    return cut._replace(model=model, V=V, stable=has_stable_poles(model)), misfit, doubt

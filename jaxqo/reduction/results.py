@@ -1,31 +1,25 @@
 """What `gramians`, `truncate` and `reduce` return."""
 
-import functools
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import cast
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxqo._support.tracing import has_tracer, precise, pytree
-from jaxqo.linalg.pencil.scaling import Units
-from jaxqo.models.system import LQOSystem, html_table
-
-
-class Factors(Protocol):
-    """Gramian factors `Z` and `Y`, which need not be stored to be used."""
-
-    def cross(self) -> Array:
-        """`Yᵀ E Z`."""
-
-    def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
-        """`Y left` and `Z right`."""
-
-    def controllability(self) -> Array:
-        """`Z`."""
-
-    def observability(self) -> Array:
-        """A factor of `Y Yᵀ`."""
+from jaxqo._support.arrays import kernel, on_host, to_device
+from jaxqo._support.checks import real_array
+from jaxqo._support.numpy_backend import vmap
+from jaxqo._support.tracing import has_tracer, pytree, static
+from jaxqo._support.types import Array, Flag, MatrixLike, PyTree, Real
+from jaxqo._support.verbs import verb
+from jaxqo.errors import ModelError
+from jaxqo.intervals.base import Interval
+from jaxqo.linalg.dense.subspace import singular_values_of
+from jaxqo.models.base import System, html_table
+from jaxqo.preparation.prepared import Choices
+from jaxqo.reduction.solving import Solved
+from jaxqo.solvers.base import Solver
+from jaxqo.solvers.dense.solver import DenseSolver
 
 
 @pytree
@@ -33,27 +27,49 @@ class Info:
     """How far to trust a result. Under a trace, this replaces errors and warnings.
 
     Attributes:
-        converged: Whether the Gramians exist and met the solver's tolerance.
-        error_estimate: Their estimated relative error, the larger of the two.
-        stable: Whether the reduced model is stable.
-        order: The number of states in use.
+        converged: Whether the Gramians exist and met the solver's tolerance, and their errors
+            leave the singular values accurate.
+        error_estimate: The estimated error of the singular values, relative to the first. It is
+            at least the relative error of the Gramians.
+        stable: Whether the reduced model is stable, apart from poles that were kept.
+        order: The number of states in use, apart from algebraic ones.
         tie: Whether the cut lies between equal singular values. The reduced model is then one
             of many, and has no derivative.
+        error: The measured relative H2 error on the interval, if `error=` was given.
+        output_errors: That of each output if `error=` was given, and otherwise the share of each
+            output that lies in the discarded states. `None` under a trace.
+        backend: The sparse back end that factored the matrices, if one did.
 
-    The last three are `None` in `Gramians.info`.
+    `Gramians.info` has only the first two and the last.
     """
 
-    converged: Any
-    error_estimate: Any
-    stable: Any = None
-    order: Any = None
-    tie: Any = None
+    converged: Flag
+    error_estimate: Real
+    stable: Flag | None = None
+    order: Array | int | None = None
+    tie: Flag | None = None
+    error: Real | None = None
+    output_errors: Array | None = None
+    backend: str | None = static(default=None)
 
     def __repr__(self) -> str:
         shown = {name: value for name, value in vars(self).items() if value is not None}
-        if isinstance(self.error_estimate, float):
-            shown["error_estimate"] = f"{self.error_estimate:.1e}"
+        shown = {
+            name: f"{x:.1e}" if isinstance(x, float) else x
+            for name, x in shown.items()
+            if name != "output_errors"
+        }
         return f"Info({', '.join(f'{name}={value}' for name, value in shown.items())})"
+
+
+@pytree
+class Origin:
+    """What truncation needs to know of how the Gramians came about."""
+
+    system: System
+    limit: Interval  # With its ends in the system's type.
+    stabilised: bool = static()
+    plan: Choices | None = None
 
 
 @pytree
@@ -68,10 +84,10 @@ class Gramians:
         info: Convergence and the error estimate.
     """
 
-    _factors: Factors
-    _units: Units
-    solver: Any
-    interval: Any
+    _solved: Solved
+    _origin: Origin
+    solver: Solver
+    interval: Interval | None
     info: Info
 
     @property
@@ -84,28 +100,52 @@ class Gramians:
         """The factor of the observability Gramian, `(n, rank)`."""
         return self._factor("observability")
 
+    @property
+    def singular_values(self) -> Array:
+        """All that were computed, largest first. They need no order, and ties keep their gradient."""
+        solved = self._solved
+        if has_tracer(solved.cross):
+            with on_host(False):
+                return self._padded(_each(singular_values_of, solved.cross.ndim - 2)(solved.cross))
+        return to_device(self._padded(np.asarray(solved.svd.values)))
+
+    def _padded(self, values: Array) -> Array:
+        """A dense solver has one for each state, whatever the factors' rank."""
+        if not isinstance(self.solver, DenseSolver):
+            return values
+        size = min(self._origin.system.order, self._solved.prepared.model.size)
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, max(size - values.shape[-1], 0))]
+        return (jnp if has_tracer(values) else np).pad(values, widths)[..., :size]
+
     def _factor(self, name: str) -> Array:
         known = vars(self).get(name)
         if known is None:
-            known = self.solver.exposed(_unscaled_factor(self._factors, self._units, name))
+            known = self.solver.exposed(_user_factor(self._solved, name))
             if not has_tracer(known):
                 vars(self)[name] = known
-        return known
+        return cast(Array, known)
 
     def __repr__(self) -> str:
         return f"Gramians(interval={self.interval}, solver={self.solver}, info={self.info})"
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@precise
-def _unscaled_factor(factors: Factors, units: Units, name: str) -> Array:
-    def one(factors: Factors, scale: Array) -> Array:
-        return getattr(factors, name)() * scale[:, None]
+def _each(function: Callable[[PyTree], Array], batches: int) -> Callable[[PyTree], Array]:
+    """For the result of so many `vmap`s."""
+    return _each(vmap(function), batches - 1) if batches else function
 
-    scale = units.states if name == "controllability" else units.equations
-    for _ in range(scale.ndim - 1):  # The result of a vmap.
-        one = jax.vmap(one)
-    return one(factors, scale)
+
+@verb
+def _user_factor(solved: Solved, name: str) -> Array:
+    return to_device(_lifted_factor(solved, name))
+
+
+@kernel(1)
+def _lifted_factor(solved: Solved, name: str) -> Array:
+    def one(solved: Solved) -> Array:
+        basis = solved.prepared.right if name == "controllability" else solved.prepared.left
+        return basis @ getattr(solved.factors, name)()
+
+    return _each(one, solved.cross.ndim - 2)(solved)
 
 
 @pytree
@@ -116,19 +156,31 @@ class Reduction:
         rom: The reduced model: `Wᵀ A V`, `Wᵀ B`, `C V`, `Vᵀ M_k V` and `D`.
         singular_values: All that were computed, largest first.
         V: The right projection, `(n, r)`. The full state is about `V x_r`.
-        W: The left projection, `(n, r)`, with `Wᵀ E V = I`.
+        W: The left projection, `(n, r)`, with `Wᵀ E V = I` for all but algebraic states.
         solver: The fully specified solver, fit for `jit`, `vmap` and `grad`.
         interval: The interval, or `None`.
         info: Convergence, stability and the order in use.
     """
 
-    rom: LQOSystem
+    rom: System
     singular_values: Array
     V: Array
     W: Array
-    solver: Any
-    interval: Any
+    solver: Solver
+    interval: Interval | None
     info: Info
+    _dual: Array | None = None  # Eᵀ W, or None where that is W.
+
+    def project(self, x0: MatrixLike) -> Array:
+        """`Wᵀ E x0`: the reduced state for a full one, or for each column of a matrix."""
+        states = real_array("x0", x0, self.W.dtype)
+        if states.ndim not in (1, 2) or len(states) != len(self.W):
+            raise ModelError(
+                f"x0 has shape {states.shape}; it must have the model's {len(self.W)} states as rows."
+            )
+        return jnp.matmul(
+            (self.W if self._dual is None else self._dual).T, states, precision="highest"
+        )
 
     def __repr__(self) -> str:
         made = f"interval={self.interval}, solver={self.solver}"

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxqo.analysis.frequency import frequency_response
-from jaxqo.analysis.norms import h2_error, h2_norm, require_comparable
+from jaxqo.analysis.norms import h2_error, h2_norm
 from jaxqo.analysis.simulation import simulate
 from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.spectrum import poles
+from jaxqo.models.base import require_comparable
 from jaxqo.models.system import LQOSystem
 
 _LARGE = 10_000  # Beyond this, each frequency is a sizeable factorisation.

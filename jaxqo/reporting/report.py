@@ -13,7 +13,7 @@ import numpy as np
 from jaxqo._support.extras import optional_import
 from jaxqo.errors import JaxqoWarning
 from jaxqo.io.atomic import replacing
-from jaxqo.models.system import html_table
+from jaxqo.models.base import html_table
 from jaxqo.reporting import plot
 from jaxqo.reporting.comparison import Comparison
 from jaxqo.version import __version__

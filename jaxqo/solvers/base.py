@@ -2,24 +2,41 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
+import jax
 import numpy as np
-from jax import Array
 
-from jaxqo._support.checks import positive
 from jaxqo._support.tracing import has_tracer, pytree
-from jaxqo.errors import OptionError
-from jaxqo.linalg.small import epsilon
-from jaxqo.reduction.results import Factors
+from jaxqo._support.types import Array, DType, Foreign, LinearMap, PyTree, Real
+from jaxqo.linalg.small import epsilon, frobenius
 from jaxqo.solvers.problem import Problem
+
+
+class Factors(Protocol):
+    """Gramian factors `Z` and `Y`, which need not be stored to be used."""
+
+    def cross(self) -> Array:
+        """`Yᵀ E Z`."""
+
+    def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """`Y left` and `Z right`."""
+
+    def controllability(self) -> Array:
+        """`Z`."""
+
+    def observability(self) -> Array:
+        """A factor of `Y Yᵀ`."""
+
+    def extent(self) -> Array:
+        """About `‖Y‖ ‖E Z‖` in the Frobenius norm, in the coordinates in which errors were made."""
 
 
 class Solution(NamedTuple):
     """Factors in the problem's states, their estimated relative error, and what made them."""
 
     factors: Factors
-    error: Any
+    error: Real
     solver: "Solver"
 
 
@@ -43,7 +60,7 @@ class Solver(abc.ABC):
         """Choose what was left open from known data, and run."""
         return self.run(problem)
 
-    def tolerance(self, dtype: Any) -> float:
+    def tolerance(self, dtype: DType) -> float:
         return epsilon(dtype) ** self.precision if self.tol is None else self.tol
 
     def exposed(self, factor: Array) -> Array:
@@ -51,22 +68,22 @@ class Solver(abc.ABC):
         return factor
 
     def __repr__(self) -> str:
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.repr}  # type: ignore[arg-type]
         shown = (f"{name}={_brief(value)}" for name, value in fields.items() if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def checked_tolerance(tol: Any) -> float | None:
-    """A known relative tolerance, or `None`."""
-    if has_tracer(tol) or np.ndim(tol) or (tol is not None and positive("tol", tol) >= 1):
-        raise OptionError(
-            f"tol is relative, and must be a fixed number between 0 and 1, not {tol!r}."
-        )
-    return None if tol is None else float(tol)
+@pytree
+class Replayable(Solver):
+    """A solver that also carries what the preparations chose, so that a trace can repeat it."""
+
+    choices: PyTree = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    __repr__ = Solver.__repr__
 
 
-def _brief(value: Any) -> str:
-    if has_tracer(value) or not isinstance(value, float | np.ndarray | np.floating | Array):
+def _brief(value: Foreign) -> str:
+    if has_tracer(value) or not isinstance(value, float | np.ndarray | np.floating | jax.Array):
         return repr(value)
     return f"{float(value):.6g}" if np.ndim(value) == 0 else f"<{np.shape(value)[0]} values>"
 
@@ -91,14 +108,17 @@ class Stored:
     def observability(self) -> Array:
         return self.Y
 
+    def extent(self) -> Array:
+        return frobenius(self.Y) * frobenius(self.Z if self.EZ is None else self.EZ)
+
 
 @pytree
 class InBasis:
     """Factors `right Ẑ` and `left Ŷ`, for the factors of a smaller or simpler problem."""
 
     inner: Factors
-    right: Any  # Anything with `@`; None is the identity.
-    left: Any
+    right: LinearMap | None  # None is the identity.
+    left: LinearMap | None
 
     def cross(self) -> Array:
         return self.inner.cross()
@@ -113,6 +133,9 @@ class InBasis:
     def observability(self) -> Array:
         return _times(self.left, self.inner.observability())
 
+    def extent(self) -> Array:
+        return self.inner.extent()
 
-def _times(basis: Any, X: Array) -> Array:
+
+def _times(basis: LinearMap | None, X: Array) -> Array:
     return X if basis is None else basis @ X

@@ -6,17 +6,17 @@ Only products are used, so both hold for any `A`, and neither cancels on a short
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo._support.tracing import precise
+from jaxqo._support.arrays import checkpoint, precise, with_derivative, xp
+from jaxqo._support.types import PyTree
 from jaxqo.linalg.small import epsilon, identity_like, matmul, nonzero, norm_bound
 
-_START_NORM = 0.25
-_MOST_DOUBLINGS = 64
+_START_NORM = 0.25  # Of the first step, at which a Taylor series of degree 12 reaches rounding.
+_MOST_DOUBLINGS = 64  # A ratio of 1e19 between the interval and the fastest time constant.
 
 
 class _State(NamedTuple):
@@ -31,8 +31,8 @@ class _State(NamedTuple):
 def expm(A: Array) -> Array:
     """`e^A` of a matrix or a stack of them."""
     if A.shape[-1] == 1:
-        return jnp.exp(A)
-    return _pair_exponential(A) if A.shape[-1] == 2 else _flow(A, None, jnp.ones((), A.dtype))[0]
+        return xp.exp(A)
+    return _pair_exponential(A) if A.shape[-1] == 2 else _flow(A, None, xp.ones((), A.dtype))[0]
 
 
 def finite_gramian(A: Array, W: Array, length: Array) -> Array:
@@ -46,28 +46,28 @@ def _pair_exponential(A: Array) -> Array:
     mean, half = (a + d) / 2, (a - d) / 2
     square = half**2 + b * c
     near, real = abs(square) < 1e-2, square >= 1e-2
-    gap = jnp.sqrt(jnp.where(near, 1, abs(square)))
+    gap = xp.sqrt(xp.where(near, 1, abs(square)))
     # The smaller of two real poles would cancel, so it comes from the determinant.
-    signed = jnp.where(mean < 0, -gap, gap)
-    outer = jnp.where(real, mean + signed, 1)
-    first, second = jnp.exp(outer), jnp.exp(jnp.where(real, (a * d - b * c) / outer, mean))
-    small = jnp.where(near, square, 0)
+    signed = xp.where(mean < 0, -gap, gap)
+    outer = xp.where(real, mean + signed, 1)
+    first, second = xp.exp(outer), xp.exp(xp.where(real, (a * d - b * c) / outer, mean))
+    small = xp.where(near, square, 0)
     series = [sum(small**k / math.factorial(2 * k + odd) for k in range(6)) for odd in (0, 1)]
-    even = jnp.where(real, (first + second) / 2, second * jnp.where(near, series[0], jnp.cos(gap)))
-    odd = second * jnp.where(near, series[1], jnp.sin(gap) / gap)
-    odd = jnp.where(real, (first - second) / (2 * signed), odd)
-    return jnp.stack([even + odd * half, odd * b, odd * c, even - odd * half], -1).reshape(A.shape)
+    even = xp.where(real, (first + second) / 2, second * xp.where(near, series[0], xp.cos(gap)))
+    odd = second * xp.where(near, series[1], xp.sin(gap) / gap)
+    odd = xp.where(real, (first - second) / (2 * signed), odd)
+    return xp.stack([even + odd * half, odd * b, odd * c, even - odd * half], -1).reshape(A.shape)
 
 
 def _doubled(state: _State) -> _State:
     X, offset, integral, remaining = state
     transition = X + offset * identity_like(X)
     size = abs(lax.stop_gradient(transition)).sum(-1, keepdims=True).max(-2, keepdims=True)
-    X, offset = jnp.where(size < 0.5, transition, X), jnp.where(size < 0.5, 0, offset)
+    X, offset = xp.where(size < 0.5, transition, X), xp.where(size < 0.5, 0, offset)
     if integral is not None:
         integral = integral + transition @ integral @ transition.T
     settled = size.max() <= (0 if integral is None else epsilon(X.dtype))
-    remaining = jnp.where(settled, 0, remaining - 1)
+    remaining = xp.where(settled, 0, remaining - 1)
     return _State(matmul(X, X) + 2 * offset * X, offset, integral, remaining)
 
 
@@ -76,13 +76,13 @@ def _short_expm1(S: Array) -> Array:
     square = matmul(S, S)
     powers = (S, square, matmul(S, square))
 
-    def terms(done: int) -> Any:
+    def terms(done: int) -> PyTree:
         return sum(X / math.factorial(done + k) for k, X in enumerate(powers, 1))
 
     total = terms(9)
     for done in (6, 3, 0):
         total = terms(done) + matmul(powers[2], total)
-    return total
+    return cast(Array, total)
 
 
 def _short_integral(S: Array, W: Array) -> Array:
@@ -92,23 +92,21 @@ def _short_integral(S: Array, W: Array) -> Array:
         half = S @ integral
         return W + (half + half.T) / k, None
 
-    terms = 13 if S.dtype == jnp.float64 else 8
-    return lax.scan(horner, W, jnp.arange(terms, 1, -1, dtype=S.dtype))[0]
+    terms = 13 if S.dtype == xp.float64 else 8
+    return lax.scan(horner, W, xp.arange(terms, 1, -1, dtype=S.dtype))[0]
 
 
-def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: Array) -> Any:
+def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: Array) -> PyTree:
     norm = nonzero(norm_bound(lax.stop_gradient(A)))
-    endless = jnp.isinf(length)
-    reach = norm * jnp.where(endless, 0, lax.stop_gradient(length)) / _START_NORM
-    doublings = jnp.ceil(jnp.log2(jnp.clip(reach, 1, 2.0**120))).astype(jnp.int32)
-    step = jnp.where(
-        endless, _START_NORM / norm, length * jnp.ldexp(jnp.ones_like(norm), -doublings)
-    )
-    doublings = jnp.where(endless, _MOST_DOUBLINGS + 1, doublings)
+    endless = xp.isinf(length)
+    reach = norm * xp.where(endless, 0, lax.stop_gradient(length)) / _START_NORM
+    doublings = xp.ceil(xp.log2(xp.clip(xp.nan_to_num(reach), 1, 2.0**120))).astype(xp.int32)
+    step = xp.where(endless, _START_NORM / norm, length * xp.ldexp(xp.ones_like(norm), -doublings))
+    doublings = xp.where(endless, _MOST_DOUBLINGS + 1, doublings)
     integral = None if W is None else step * _short_integral(step * A, W)
-    state = _State(_short_expm1(step * A), jnp.ones_like(A[..., :1, :1]), integral, doublings)
+    state = _State(_short_expm1(step * A), xp.ones_like(A[..., :1, :1]), integral, doublings)
     X, offset, integral, remaining = repeat(state)
-    unfinished = jnp.where(remaining > 0, jnp.nan, 0).astype(A.dtype)
+    unfinished = xp.where(remaining > 0, xp.nan, 0).astype(A.dtype)
     if integral is not None:
         integral = (integral + integral.T) / 2 + unfinished
     return X + offset * identity_like(X) + unfinished, integral
@@ -130,18 +128,18 @@ def _repeat_reversibly(state: _State) -> _State:
             return lax.cond(state.remaining > 0, step, lambda state: state, state)
 
         # Recomputing in the outer loop stores 16 rounds instead of 64.
-        body = guarded if step is _doubled else jax.checkpoint(guarded)
+        body = guarded if step is _doubled else checkpoint(guarded)
         return lax.scan(lambda state, _: (body(state), None), state, length=8)[0]
 
     return rounds(functools.partial(rounds, _doubled), state)
 
 
-@jax.custom_jvp
-def _flow(A: Array, W: Array | None, length: Array) -> Any:
+@with_derivative
+def _flow(A: Array, W: Array | None, length: Array) -> PyTree:
     return _run(_repeat_while_needed, A, W, length)
 
 
 @_flow.defjvp
 @precise
-def _flow_jvp(primals: Any, tangents: Any) -> Any:
+def _flow_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     return jax.jvp(functools.partial(_run, _repeat_reversibly), primals, tangents)

@@ -4,18 +4,18 @@ A factor is fixed only up to a rotation of its columns. These rules give `Z Zᵀ
 derivative, which is all that anything downstream depends on.
 """
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import numpy as np
+import scipy.linalg
 from jax import Array, lax
 
-from jaxqo._support.tracing import bucket, frozen, last_derivative, precise
+from jaxqo._support.arrays import is_on_host, precise, put, put_slice, with_derivative, xp
+from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.tracing import bucket, frozen, last_derivative
+from jaxqo._support.types import PyTree
 from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
 
-_PANEL = 64
+_SAFE_PIVOT = 64  # In machine epsilons of its diagonal entry.
+_PANEL = 64  # Columns between two updates of the remainder, which makes those matrix products.
 
 
 def psd_factor(P: Array) -> tuple[Array, Array]:
@@ -30,67 +30,88 @@ def _pivoted_cholesky(P: Array) -> tuple[Array, Array]:
     size = len(P)
     width = min(size, _PANEL)
     floor = 4 * epsilon(P.dtype) * P.diagonal().max()
+    if is_on_host():
+        return _by_lapack(np.asarray(P), float(floor))
+    # Where no pivot comes near rounding, their order does not matter, and the loop is skipped.
+    plain = lax.linalg.cholesky(P, symmetrize_input=False)
+    definite = xp.all(plain.diagonal() ** 2 > _SAFE_PIVOT * epsilon(P.dtype) * P.diagonal())
 
     def unfinished(diagonal: Array) -> Array:
         # A negative entry shows how large the rounding errors in P are; smaller pivots are noise.
-        return diagonal.max() > jnp.maximum(floor, -2 * diagonal.min())
+        return diagonal.max() > xp.maximum(floor, -2 * diagonal.min())
 
-    def add_panel(state: Any) -> Any:
+    def add_panel(state: PyTree) -> PyTree:
         remainder, diagonal, rows, pivots, done = state
 
-        def add_row(state: Any) -> Any:
+        def add_row(state: PyTree) -> PyTree:
             panel, diagonal, pivots, k = state
-            pivot = jnp.argmax(diagonal).astype(jnp.int32)
-            row = (remainder[pivot] - panel[:, pivot] @ panel) / jnp.sqrt(diagonal[pivot])
-            diagonal = (diagonal - row * row).at[pivot].set(0)
-            return panel.at[k].set(row), diagonal, pivots.at[done + k].set(pivot), k + 1
+            pivot = xp.argmax(diagonal).astype(xp.int32)
+            row = (remainder[pivot] - panel[:, pivot] @ panel) / xp.sqrt(diagonal[pivot])
+            diagonal = put(diagonal - row * row, pivot, 0)
+            return put(panel, k, row), diagonal, put(pivots, done + k, pivot), k + 1
 
         panel, diagonal, pivots, _ = lax.while_loop(
             lambda state: (state[3] < width) & unfinished(state[1]),
             add_row,
-            (jnp.zeros((width, size), P.dtype), diagonal, pivots, jnp.int32(0)),
+            (xp.zeros((width, size), P.dtype), diagonal, pivots, xp.int32(0)),
         )
-        rows = lax.dynamic_update_slice_in_dim(rows, panel, done, 0)
+        rows = put_slice(rows, panel, done, 0)
         return remainder - panel.T @ panel, diagonal, rows, pivots, done + width
 
     room = -(-size // width) * width
-    start = (P, P.diagonal(), jnp.zeros((room, size), P.dtype), jnp.full(room, -1, jnp.int32), 0)
+    start = (P, P.diagonal(), xp.zeros((room, size), P.dtype), xp.full(room, -1, xp.int32), 0)
     _, _, rows, pivots, _ = lax.while_loop(
-        lambda state: (state[4] < size) & unfinished(state[1]), add_panel, start
+        lambda state: (state[4] < size) & unfinished(state[1]) & ~definite, add_panel, start
     )
-    return rows[:size].T + 0 * P.trace(), pivots[:size]  # The trace passes a NaN on.
+    Z = xp.where(definite, plain, rows[:size].T + 0 * P.trace())  # The trace passes a NaN on.
+    return Z, xp.where(definite, xp.arange(size, dtype=xp.int32), pivots[:size])
 
 
-@jax.custom_jvp
+def _by_lapack(P: np.ndarray, floor: float) -> tuple[Array, Array]:
+    if not np.isfinite(P).all():
+        return P * np.nan, np.arange(len(P))
+    L, order, rank, _ = scipy.linalg.get_lapack_funcs("pstrf", (P,))(P, tol=floor, lower=True)
+    Z = np.zeros_like(P)
+    Z[order - 1, :rank] = np.tril(L[:, :rank])
+    # An entry of the remainder below zero shows the size of P's errors; smaller pivots are noise.
+    noise = np.maximum.accumulate((np.cumsum(Z[:, :rank] ** 2, 1) - P.diagonal()[:, None]).max(0))
+    Z[:, 1:rank] *= np.logical_and.accumulate(L.diagonal()[1:rank] ** 2 > 2 * noise[:-1])
+    return Z, order - 1
+
+
+@with_derivative
 def _cholesky(P: Array) -> Array:
     return _pivoted_cholesky(P)[0]
 
 
 @_cholesky.defjvp
 @precise
-def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cholesky_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     Z, pivots = _pivoted_cholesky(last_derivative(primals[0]))
     used = pivots >= 0
-    L = jnp.tril(Z[pivots]) * used[:, None] + jnp.diag(~used).astype(Z.dtype)
-    image = jsl.solve_triangular(L, tangents[0][pivots] * used[:, None], lower=True).T
-    core = jsl.solve_triangular(L, image[pivots] * used[:, None], lower=True)
-    return Z, image - Z @ (jnp.triu(core) - jnp.diag(core.diagonal()) / 2)
+    L = xp.tril(Z[pivots]) * used[:, None] + xp.diag(~used).astype(Z.dtype)
+    image = decompositions.solve_triangular(L, tangents[0][pivots] * used[:, None], lower=True).T
+    core = decompositions.solve_triangular(L, image[pivots] * used[:, None], lower=True)
+    return Z, image - Z @ (xp.triu(core) - xp.diag(core.diagonal()) / 2)
 
 
 def compress(Z: Array) -> Array:
     """A factor of the same `Z Zᵀ` with at most `n` columns, the important ones first."""
-    if Z.shape[1] >= Z.shape[0]:
-        return psd_factor(Z @ Z.T)[0]
+    if Z.shape[1] >= Z.shape[0] and is_on_host():  # Squaring would lose half the digits.
+        Z = xp.linalg.qr(Z.T, mode="r").T
+    elif Z.shape[1] >= Z.shape[0]:
+        square = psd_factor(Z @ Z.T)[0]
+        return square[:, xp.argsort(-lax.stop_gradient(square * square).sum(0))]
     return Z @ principal_rotation(Z)
 
 
 def principal_rotation(Z: Array) -> Array:
     """The right singular vectors of `Z`, held constant: `Z Zᵀ` does not depend on them."""
-    fixed = jnp.nan_to_num(frozen(Z))
+    fixed = xp.nan_to_num(frozen(Z))
     fixed = fixed / nonzero(abs(fixed).max())
-    if Z.shape[1] > Z.shape[0]:
-        return jnp.linalg.svd(fixed, full_matrices=False)[2].T
-    return jnp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]
+    if Z.shape[1] > Z.shape[0] - is_on_host():
+        return xp.linalg.svd(fixed, full_matrices=False)[2].T
+    return xp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]
 
 
 def keep_columns(Z: Array, rank: int | None) -> tuple[Array, Array]:
@@ -101,7 +122,7 @@ def keep_columns(Z: Array, rank: int | None) -> tuple[Array, Array]:
     )
 
 
-def numerical_rank(Z: Any, floor: float = 0.0) -> int:
+def numerical_rank(Z: Array, floor: float = 0.0) -> int:
     """How many leading columns of a known factor have a relative size above `floor`."""
     Z = np.asarray(Z)
     sizes = np.maximum(Z.max(0), -Z.min(0))
@@ -109,10 +130,14 @@ def numerical_rank(Z: Any, floor: float = 0.0) -> int:
     return int(large[-1]) + 1 if large.size else 1
 
 
-def trimmed(Z: Any, floor: float = 0.0) -> Array:
-    """A known, compressed factor without its negligible columns, but at a common width."""
-    rank = bucket(numerical_rank(Z, floor))
-    return Z if rank >= Z.shape[1] else jnp.asarray(np.asarray(Z)[:, :rank])
+def trimmed(Z: Array, floor: float = 0.0) -> Array:
+    """A known, compressed factor without its negligible columns.
+
+    On a device it keeps one of a few common widths, so that compiled programs are reused.
+    """
+    rank = numerical_rank(Z, floor)
+    rank = rank if is_on_host() else bucket(rank)
+    return Z if rank >= Z.shape[1] else xp.asarray(np.ascontiguousarray(np.asarray(Z)[:, :rank]))
 
 
 def difference_factor(plus: Array, minus: Array, absolute: bool = False) -> tuple[Array, Array]:
@@ -125,32 +150,32 @@ def difference_factor(plus: Array, minus: Array, absolute: bool = False) -> tupl
         return plus @ (plus.T @ G) - minus @ (minus.T @ G)
 
     fixed = frozen((plus, minus))
-    basis = jnp.linalg.qr(jnp.hstack(fixed))[0]
-    values, vectors = jnp.linalg.eigh(basis.T @ times(*fixed, basis))
+    basis = xp.linalg.qr(xp.hstack(fixed))[0]
+    values, vectors = xp.linalg.eigh(basis.T @ times(*fixed, basis))
     values = abs(values) if absolute else values
-    order = jnp.argsort(-values)
+    order = xp.argsort(-values)
     values, vectors = values[order], basis @ vectors[:, order]
-    roots = safe_sqrt(jnp.where(values > 4 * epsilon(values.dtype) * values[0], values, 0))
+    roots = safe_sqrt(xp.where(values > 4 * epsilon(values.dtype) * values[0], values, 0))
     Z, dual = vectors * roots, vectors * (roots > 0) / nonzero(roots)
     change = times(plus, minus, dual)
     change = change - lax.stop_gradient(change)  # Zero, with the derivative dX Z⁺ᵀ.
     # Towards a negative eigenvector, the positive part follows X only in part.
-    negative = jnp.maximum(-values, 0)[:, None]
+    negative = xp.maximum(-values, 0)[:, None]
     change -= vectors @ (negative / nonzero(negative + roots**2) * (vectors.T @ change))
-    return Z + change - Z @ (dual.T @ change) / 2, jnp.maximum(-values[-1], 0) / nonzero(values[0])
+    return Z + change - Z @ (dual.T @ change) / 2, xp.maximum(-values[-1], 0) / nonzero(values[0])
 
 
-@jax.custom_jvp
+@with_derivative
 def absolute_value(X: Array) -> Array:
     """The symmetric matrix with `X`'s eigenvectors and the moduli of its eigenvalues."""
-    values, vectors = jnp.linalg.eigh(X)
+    values, vectors = xp.linalg.eigh(X)
     return (vectors * abs(values)) @ vectors.T
 
 
 @absolute_value.defjvp
 @precise
-def _absolute_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, U = jnp.linalg.eigh(last_derivative(primals[0]))
+def _absolute_value_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    values, U = xp.linalg.eigh(last_derivative(primals[0]))
     # The divided differences of |x|, in a form that needs no gap.
     slopes = (values[:, None] + values) / nonzero(abs(values)[:, None] + abs(values))
     return (U * abs(values)) @ U.T, U @ (slopes * (U.T @ tangents[0] @ U)) @ U.T

@@ -1,18 +1,28 @@
 """A dense matrix prepared for Lyapunov solves, with the derivative rule of the equation."""
 
-import functools
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Literal
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo._support.tracing import last_derivative, precise, pytree, static
+from jaxqo._support.arrays import precise, with_derivative, xp
+from jaxqo._support.tracing import last_derivative, pytree, static
+from jaxqo._support.types import PyTree
 from jaxqo.linalg.dense.schur import real_schur, triangular_lyapunov
 from jaxqo.linalg.dense.sign import sign_lyapunov
-from jaxqo.linalg.small import epsilon, identity_like, nonzero
+from jaxqo.linalg.small import (
+    column_norms,
+    epsilon,
+    identity_like,
+    long_probes,
+    nonzero,
+    norm_bound,
+    symmetric_part,
+)
 
 Method = Literal["schur", "sign", "platform"]
+_PROBES = 4  # Random columns, which give the norm of a row to within about a half.
+_Route = Callable[[Array], PyTree]
 
 
 @pytree
@@ -35,14 +45,14 @@ class Lyapunov:
         """`X` with `A X + X Aᵀ + W = 0`, or the same with `Aᵀ`."""
         A, fixed = self.A.T if transpose else self.A, lax.stop_gradient(self.A)
 
-        def solver(transpose: bool) -> Any:
+        def solver(transpose: bool) -> Callable[[object, Array], Array]:
             def triangular(W: Array, parity: int) -> Array:
                 if transpose:  # Reversing the states makes Tᵀ upper triangular again.
-                    return jnp.flip(triangular_lyapunov(jnp.flip(fixed.T), jnp.flip(W), parity))
+                    return xp.flip(triangular_lyapunov(xp.flip(fixed.T), xp.flip(W), parity))
                 return triangular_lyapunov(fixed, W, parity)
 
             def by_schur(W: Array) -> Array:
-                X, skew = triangular(_symmetric(W), 1), (W - W.T) / 2
+                X, skew = triangular(symmetric_part(W), 1), (W - W.T) / 2
                 if symmetric:
                     return X
                 matters = abs(skew).max() > 64 * epsilon(W.dtype) * abs(W).max()
@@ -51,44 +61,50 @@ class Lyapunov:
             def by_sign(W: Array) -> Array:
                 return sign_lyapunov(fixed.T if transpose else fixed, W)[0]
 
-            project = _symmetric if symmetric else lambda X: X
+            project = symmetric_part if symmetric else lambda X: X
             return lambda _, W: project(_by_method(self.method, by_schur, by_sign, W))
 
-        equation = precise(lambda X: -2 * _symmetric(A @ X) if symmetric else -A @ X - X @ A.T)
+        equation = precise(lambda X: -2 * symmetric_part(A @ X) if symmetric else -A @ X - X @ A.T)
         return lax.custom_linear_solve(equation, W, solver(transpose), solver(not transpose))
 
-    def slowest_decay(self, P: Array) -> Array:
-        """The least decay rate of a mode. Not positive unless `A` is stable.
+    def sensitivities(self, given: Array, P: Array) -> tuple[Array, Array]:
+        """For each row of `A`, its rounding error against the `given` matrix, and its decay rate.
 
-        Without a Schur form, it is estimated by a step of inverse iteration from a Gramian.
+        The Schur form's error is measured, since that of a graded or uncoupled matrix is far below
+        the usual bound. Without it, the slowest decay comes from a step of inverse iteration.
         """
+        A, U, given, P = lax.stop_gradient((self.A, self.basis, given, P))
+        eps = epsilon(A.dtype)
 
-        def by_sign(A: Array) -> Array:
-            start = P / nonzero(P.trace()) + epsilon(A.dtype) * identity_like(A)
-            return 0.5 * start.trace() / sign_lyapunov(A, start)[0].trace()
+        def by_schur(T: Array) -> tuple[Array, Array]:
+            X = long_probes(len(T), _PROBES, T.dtype)
+            rows, columns = U.T @ (given @ (U @ X)) - T @ X, (X.T @ U.T @ given) @ U - X.T @ T
+            return column_norms(rows.T) + column_norms(columns) + eps * abs(T).max(1), -T.diagonal()
 
-        A, P = lax.stop_gradient((self.A, P))
-        return _by_method(self.method, lambda T: -T.diagonal().max(), by_sign, A)
+        def by_sign(A: Array) -> tuple[Array, Array]:
+            start = P / nonzero(P.trace()) + eps * identity_like(A)
+            decay = 0.5 * start.trace() / sign_lyapunov(A, start)[0].trace()
+            return xp.full(len(A), eps * norm_bound(A)), xp.full(len(A), decay)
+
+        return _by_method(self.method, by_schur, by_sign, A)
 
 
-def _symmetric(X: Array) -> Array:
-    return (X + X.T) / 2
-
-
-def _by_method(method: Method, by_schur: Any, by_sign: Any, X: Array) -> Any:
+def _by_method(method: Method, by_schur: _Route, by_sign: _Route, X: Array) -> PyTree:
     if method == "platform":
         return lax.platform_dependent(X, cpu=by_schur, default=by_sign)
     return by_schur(X) if method == "schur" else by_sign(X)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _schur_coordinates(A: Array, method: Method) -> tuple[Array, Array]:
+def _decompose(A: Array, method: Method) -> tuple[Array, Array]:
     return _by_method(method, real_schur, lambda A: (A, identity_like(A)), A)
+
+
+_schur_coordinates = with_derivative(_decompose, 1)
 
 
 @_schur_coordinates.defjvp
 @precise
-def _schur_coordinates_jvp(method: Method, primals: Any, tangents: Any) -> Any:
+def _schur_coordinates_jvp(method: Method, primals: PyTree, tangents: PyTree) -> PyTree:
     # Any fixed basis will do for the equations, so only the matrix in it moves.
     T, U = _schur_coordinates(last_derivative(primals[0]), method)
-    return (T, U), (U.T @ tangents[0] @ U, jnp.zeros_like(U))
+    return (T, U), (U.T @ tangents[0] @ U, xp.zeros_like(U))

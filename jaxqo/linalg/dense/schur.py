@@ -1,31 +1,32 @@
 """The real Schur form, and Lyapunov equations with a quasi-triangular matrix."""
 
-from typing import Any
+from typing import cast
 
 import jax
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
+from jaxqo._support.arrays import host_call, is_on_host, put, put_slice, xp
+from jaxqo._support.numpy_backend import decompositions, vmap
+from jaxqo._support.types import PyTree
 from jaxqo.linalg.small import identity_like, nonzero
 
-_TILE = 32
+_TILE = 32  # Large enough for fast products, and small enough for cheap solves by columns.
 
 
 def real_schur(A: Array) -> tuple[Array, Array]:
     """`T` and `U` with `A = U T Uᵀ`. Off the CPU, this one step visits the host."""
 
-    def on_host(A: Any) -> tuple[np.ndarray, np.ndarray]:
-        A = np.asarray(A)
+    def by_scipy(A: Array) -> PyTree:
         return scipy.linalg.schur(A) if np.isfinite(A).all() else (A * np.nan, A * np.nan)
 
-    def by_callback(A: Array) -> Any:
+    def by_callback(A: Array) -> PyTree:
         result = jax.ShapeDtypeStruct(A.shape, A.dtype)
-        return jax.pure_callback(on_host, (result, result), A, vmap_method="sequential")
+        return host_call(by_scipy, (result, result), A)
 
-    return lax.platform_dependent(A, cpu=lambda A: tuple(lax.linalg.schur(A)), default=by_callback)
+    native = by_scipy if is_on_host() else lambda A: tuple(lax.linalg.schur(A))
+    return lax.platform_dependent(A, cpu=native, default=by_callback)
 
 
 def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
@@ -36,24 +37,24 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
     """
     size = len(T)
     if size <= _TILE:
-        tile = _triangularise(T)
+        tile = _prepared(T)
         return _tile_sylvester(tile, tile, -W)
 
     # A 2 x 2 block must not straddle two tiles, so each tile has a spare place at its end.
     count = -(-size // (_TILE - 1))
     edges = np.minimum(np.arange(count + 1) * (_TILE - 1), size)
-    straddled = jnp.pad(jnp.diagonal(T, -1) != 0, 1)[edges]
+    straddled = xp.pad(xp.diagonal(T, -1) != 0, 1)[edges]
     starts = edges + straddled
     states = starts[:-1, None] + np.arange(_TILE)
-    states = jnp.where(states < starts[1:, None], states, size).ravel()
+    states = xp.where(states < starts[1:, None], states, size).ravel()
 
     def padded(X: Array) -> Array:
-        return jnp.pad(X, (0, 1))[states][:, states]
+        return xp.pad(X, (0, 1))[states][:, states]
 
-    spare = jnp.diag(jnp.where(states == size, -2 * nonzero(abs(T).max()), 0))
+    spare = xp.diag(xp.where(states == size, -2 * nonzero(abs(T).max()), 0))
     T, W = (padded(T) + spare).reshape(count, _TILE, -1), padded(W).reshape(count, _TILE, -1)
     diagonal = T.reshape(count, _TILE, count, _TILE)[np.arange(count), :, np.arange(count)]
-    triangles, rotations = jax.vmap(_triangularise)(diagonal)
+    tiles = vmap(_prepared)(diagonal)
 
     def solve_block_column(k: Array, X: Array) -> Array:
         j = count - 1 - k
@@ -63,34 +64,48 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
             i = count - 1 - k
             below = T[i] @ column
             known = beside[i] + below + (i == j) * parity * below.T
-            left, right = ((triangles[index], rotations[index]) for index in (i, j))
+            left, right = (tuple(part[index] for part in tiles) for index in (i, j))
             tile = _tile_sylvester(left, right, -known)
-            tile = jnp.where(i == j, (tile + parity * tile.T) / 2, tile)
-            return lax.dynamic_update_slice_in_dim(column, tile, i * _TILE, 0)
+            tile = xp.where(i == j, (tile + parity * tile.T) / 2, tile)
+            return put_slice(column, tile, i * _TILE, 0)
 
-        column = lax.fori_loop(0, k + 1, solve_tile, jnp.zeros_like(W[0].T))
-        X = lax.dynamic_update_slice_in_dim(X, parity * column.T, j * _TILE, 0)
-        return lax.dynamic_update_slice_in_dim(X, column, j * _TILE, 1)
+        column = lax.fori_loop(0, k + 1, solve_tile, xp.zeros(W[0].T.shape, W.dtype))
+        X = put_slice(X, parity * column.T, j * _TILE, 0)
+        return put_slice(X, column, j * _TILE, 1)
 
-    X = lax.fori_loop(0, count, solve_block_column, jnp.zeros((count * _TILE,) * 2, W.dtype))
-    position = jnp.argsort(states)[:size]
+    X = lax.fori_loop(0, count, solve_block_column, xp.zeros((count * _TILE,) * 2, W.dtype))
+    position = xp.argsort(states)[:size]
     return X[position][:, position]
+
+
+def _prepared(T: Array) -> tuple[Array, ...]:
+    """A diagonal tile as `_tile_sylvester` takes it."""
+    return (T,) if is_on_host() else _triangularise(T)
+
+
+def _tile_sylvester(left: tuple[Array, ...], right: tuple[Array, ...], C: Array) -> Array:
+    """`X` with `L X + X Rᵀ = C`. JAX has no counterpart of LAPACK's routine."""
+    if is_on_host():
+        solve = scipy.linalg.get_lapack_funcs("trsyl", (C,))
+        X, scale, perturbed = solve(*left, *right, C, tranb="T")
+        if not perturbed:  # It moves poles that are small beside the tile's largest entry.
+            return cast(Array, X / scale)
+        left, right = _triangularise(*left), _triangularise(*right)
+    return _by_columns(left, right, C)
 
 
 def _triangularise(T: Array) -> tuple[Array, Array]:
     """Triangular `S` and unitary `G` with `T = G S Gᴴ`, for LAPACK's blocks [[a, b], [c, a]]."""
-    above, below = jnp.diagonal(T, 1), jnp.diagonal(T, -1)
+    above, below = xp.diagonal(T, 1), xp.diagonal(T, -1)
     paired, total = below != 0, nonzero(abs(above) + abs(below))
-    cosine = jnp.where(paired, jnp.sqrt(abs(above) / total), 1)
-    sine = 1j * jnp.sqrt(abs(below) / total)
-    diagonal = jnp.pad(cosine, (0, 1), constant_values=1) * jnp.pad(
-        cosine, (1, 0), constant_values=1
-    )
-    G = jnp.diag(diagonal) + jnp.diag(sine, 1) + jnp.diag(sine, -1)
-    return jnp.triu(G.conj().T @ T @ G), G
+    cosine = xp.where(paired, xp.sqrt(abs(above) / total), 1)
+    sine = 1j * xp.sqrt(abs(below) / total)
+    diagonal = xp.pad(cosine, (0, 1), constant_values=1) * xp.pad(cosine, (1, 0), constant_values=1)
+    G = xp.diag(diagonal) + xp.diag(sine, 1) + xp.diag(sine, -1)
+    return xp.triu(G.conj().T @ T @ G), G
 
 
-def _tile_sylvester(left: tuple[Array, Array], right: tuple[Array, Array], C: Array) -> Array:
+def _by_columns(left: tuple[Array, ...], right: tuple[Array, ...], C: Array) -> Array:
     """`X` with `L X + X Rᵀ = C`, column by column in the tiles' triangular forms."""
     (L, left_rotation), (R, right_rotation) = left, right
     R, columns = R.conj(), (left_rotation.conj().T @ C @ right_rotation).T
@@ -99,7 +114,7 @@ def _tile_sylvester(left: tuple[Array, Array], right: tuple[Array, Array], C: Ar
         k = len(R) - 1 - k
         # Transposed twice, the matrix reaches LAPACK in the order in which it is stored.
         shifted, known = (L + R[k, k] * identity_like(L)).T, columns[k] - R[k] @ solved
-        return solved.at[k].set(jsl.solve_triangular(shifted, known, trans=1, lower=True))
+        return put(solved, k, decompositions.solve_triangular(shifted, known, trans=1, lower=True))
 
-    X = lax.fori_loop(0, len(R), solve_column, jnp.zeros_like(columns)).T
+    X = lax.fori_loop(0, len(R), solve_column, xp.zeros_like(columns)).T
     return (left_rotation @ X @ right_rotation.conj().T).real

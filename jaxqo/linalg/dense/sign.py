@@ -1,13 +1,12 @@
-"""Lyapunov equations and a stability test from inverses and products alone."""
+"""Lyapunov equations from inverses and products alone."""
 
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo.linalg.small import epsilon, frobenius, identity_like, nonzero, norm_bound
+from jaxqo._support.arrays import xp
+from jaxqo._support.types import PyTree
+from jaxqo.linalg.small import epsilon, frobenius, identity_like
 
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # Enough for a damping ratio near the machine epsilon.
 
 
 def sign_lyapunov(A: Array, W: Array) -> tuple[Array, Array]:
@@ -17,33 +16,18 @@ def sign_lyapunov(A: Array, W: Array) -> tuple[Array, Array]:
     """
     identity, close = identity_like(A), epsilon(A.dtype) ** 0.5
 
-    def step(state: Any) -> Any:
+    def step(state: PyTree) -> PyTree:
         A, W, distance, count = state
-        inverse = jnp.linalg.inv(A)
-        scale = jnp.sqrt(frobenius(inverse)) / jnp.sqrt(frobenius(A))
-        scale = jnp.where(distance > 0.1, scale, 1)
+        inverse = xp.linalg.inv(A)
+        scale = xp.sqrt(frobenius(inverse)) / xp.sqrt(frobenius(A))
+        scale = xp.where(distance > 0.1, scale, 1)
         inverse = inverse / scale
         W = scale * (W + inverse @ W @ inverse.T) / 2
         return (scale * A + inverse) / 2, W, frobenius(A + identity), count + 1
 
     # The distance lags a step, and a step squares it.
-    start = (A, W, jnp.ones((), A.dtype), jnp.int32(0))
+    start = (A, W, xp.ones((), A.dtype), xp.int32(0))
     _, W, distance, count = lax.while_loop(
         lambda state: (state[2] > close) & (state[3] < _MOST_STEPS), step, start
     )
-    return jnp.where(distance <= close, W / 2, jnp.nan), count
-
-
-def is_stable(A: Array) -> Array:
-    """Whether all eigenvalues lie to the left: powers of the Cayley transform then vanish."""
-    A = lax.stop_gradient(A)
-    shift = nonzero(frobenius(A)) / len(A) * identity_like(A)
-    most_squarings = jnp.finfo(A.dtype).nmant - 4  # Beyond this, rounding would decide.
-
-    def undecided(state: tuple[Array, int]) -> Array:
-        size = norm_bound(state[0])
-        return (size > 1e-3) & (size < 1e15) & (state[1] < most_squarings)
-
-    start = (jnp.linalg.solve(A - shift, A + shift), 0)
-    power = lax.while_loop(undecided, lambda state: (state[0] @ state[0], state[1] + 1), start)[0]
-    return norm_bound(power) <= 1e-3
+    return xp.where(distance <= close, W / 2, xp.nan), count

@@ -1,13 +1,10 @@
 """The leading singular subspaces of a matrix, differentiable wherever the cut has a gap."""
 
-import functools
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from jaxqo._support.tracing import last_derivative, precise
+from jaxqo._support.arrays import precise, with_derivative, xp
+from jaxqo._support.tracing import frozen, last_derivative
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import epsilon, nonzero
 
 
@@ -18,31 +15,67 @@ def resolved(values: Array, cutoff: float = 0.0) -> Array:
 
 def tied(larger: Array, smaller: Array) -> Array:
     """Whether two singular values agree to half the working precision."""
-    return abs(larger - smaller) <= epsilon(larger.dtype) ** 0.5 * jnp.maximum(larger, smaller)
+    return abs(larger - smaller) <= epsilon(larger.dtype) ** 0.5 * xp.maximum(larger, smaller)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def balancing_pair(H: Array, order: int, cutoff: float) -> tuple[Array, Array, Array]:
+class Decomposition(NamedTuple):
+    """`H = U diag(values) Vᵀ`, held constant. One serves every order."""
+
+    U: Array
+    values: Array
+    V: Array
+
+    @classmethod
+    def of(cls, H: Array) -> "Decomposition":
+        H = frozen(H)
+        finite = xp.isfinite(H).all()  # LAPACK may never return from a NaN.
+        U, values, Vt = xp.linalg.svd(xp.where(finite, H, 0), full_matrices=False)
+        return cls(U, xp.where(finite, values, xp.nan), Vt.T)
+
+    def widened(self, order: int) -> "Decomposition":
+        """With zeros added up to this many values."""
+        more = (0, max(order - len(self.values), 0))
+        U, V = (xp.pad(X, ((0, 0), more)) for X in (self.U, self.V))
+        return Decomposition(U, xp.pad(self.values, more), V)
+
+
+def _singular_values(H: Array) -> Array:
+    """The singular values alone, whose derivative is finite where they are equal or zero."""
+    finite = xp.isfinite(H).all()
+    return xp.where(finite, xp.linalg.svd(xp.where(finite, H, 0), compute_uv=False), xp.nan)
+
+
+singular_values_of = with_derivative(_singular_values)
+
+
+@singular_values_of.defjvp
+@precise
+def _singular_values_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    U, values, V = Decomposition.of(primals[0])
+    return last_derivative(values), (U * (tangents[0] @ V)).sum(0)
+
+
+def _weights(values: Array, order: int, cutoff: float) -> Array:
+    return xp.where(resolved(values, cutoff), 1 / xp.sqrt(nonzero(values)), 0 * values)[:order]
+
+
+def _balancing_pair(H: Array, svd: Decomposition, order: int, cutoff: float) -> tuple[Array, ...]:
     """`U₁ Σ₁^{-1/2}`, all singular values, and `V₁ Σ₁^{-1/2}`, for `H = U Σ Vᵀ`.
 
-    Columns whose values are not `resolved` are zero.
+    Columns whose values are not `resolved` are zero. `H` itself serves for the derivative.
     """
-    U, values, V, weights = _decompose(H, order, cutoff)
-    return U[:, :order] * weights, values, V[:, :order] * weights
+    weights = _weights(svd.values, order, cutoff)
+    return svd.U[:, :order] * weights, svd.values, svd.V[:, :order] * weights
 
 
-def _decompose(H: Array, order: int, cutoff: float) -> tuple[Array, Array, Array, Array]:
-    # LAPACK may never return from a NaN.
-    finite = jnp.isfinite(H).all()
-    U, values, Vt = jnp.linalg.svd(jnp.where(finite, H, 0), full_matrices=False)
-    weights = jnp.where(resolved(values, cutoff), 1 / jnp.sqrt(nonzero(values)), 0)[:order]
-    return U, jnp.where(finite, values, jnp.nan), Vt.T, jnp.where(finite, weights, jnp.nan)
+balancing_pair = with_derivative(_balancing_pair, 2, 3)
 
 
 @balancing_pair.defjvp
 @precise
-def _balancing_pair_jvp(order: int, cutoff: float, primals: Any, tangents: Any) -> Any:
-    U, values, V, weights = _decompose(last_derivative(primals[0]), order, cutoff)
+def _balancing_pair_jvp(order: int, cutoff: float, primals: PyTree, tangents: PyTree) -> PyTree:
+    U, values, V = primals[1]
+    weights = _weights(values, order, cutoff)
     dH, U1, V1, kept = tangents[0], U[:, :order], V[:, :order], values[:order]
     right_image, left_image = dH @ V1, dH.T @ U1
     X, Xt = U.T @ right_image, V.T @ left_image
@@ -50,13 +83,13 @@ def _balancing_pair_jvp(order: int, cutoff: float, primals: Any, tangents: Any) 
     # Equal values leave their vectors free to turn together. They stay put, and Σ₁ goes off
     # its diagonal instead: the reduced model is the same in other coordinates.
     ties = tied(kept, values[:, None])
-    common = (X + Xt) * jnp.where(ties, 0, 0.5 / nonzero(kept - values[:, None]))
+    common = (X + Xt) * xp.where(ties, 0, 0.5 / nonzero(kept - values[:, None]))
     opposed = (X - Xt) * (0.5 / nonzero(kept + values[:, None]))
     dU1 = U @ (common + opposed) + (right_image - U @ X) * weights**2
     dV1 = V @ (common - opposed) + (left_image - V @ Xt) * weights**2
-    core = jnp.where(ties[:order], (X + Xt)[:order] / 2, 0)
-    roots = jnp.sqrt(kept)
-    d_weights = -core * (jnp.outer(weights, weights) / nonzero(roots[:, None] + roots))
+    core = xp.where(ties[:order], (X + Xt)[:order] / 2, 0)
+    roots = xp.sqrt(kept)
+    d_weights = -core * (xp.outer(weights, weights) / nonzero(roots[:, None] + roots))
 
     d_values = (U * (dH @ V)).sum(0)
     return (

@@ -4,23 +4,19 @@ A layout takes a matrix's values (a dense array, or the entries of a sparse patt
 nothing of shifts or derivatives, which `Operator` adds once for all of them.
 """
 
-import hashlib
-import threading
-from collections import OrderedDict
-from typing import Any, Protocol
+from typing import Protocol, cast
 
 import jax
-import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import add_rows, host_call, is_on_host, put, xp
+from jaxqo._support.numpy_backend import decompositions
 from jaxqo._support.tracing import pytree, static
+from jaxqo._support.types import PyTree
 from jaxqo.linalg.small import inverse, matmul
-from jaxqo.linalg.sparse.backends import HostLU
+from jaxqo.linalg.sparse.cache import factorization
 from jaxqo.linalg.sparse.matrix import Pattern
-
-_CACHED_ENTRIES = 100_000_000  # About 1.2 GB of real factors.
 
 
 class Layout(Protocol):
@@ -29,9 +25,9 @@ class Layout(Protocol):
     @property
     def name(self) -> str: ...
 
-    def factor(self, values: Array) -> Any: ...
+    def factor(self, values: Array) -> PyTree: ...
 
-    def solve(self, factors: Any, X: Array, transpose: bool) -> Array: ...
+    def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array: ...
 
 
 @pytree
@@ -40,30 +36,34 @@ class DenseLayout:
 
     name = "dense"
 
-    def factor(self, values: Array) -> Any:
-        return lax.linalg.lu(values)
+    def factor(self, values: Array) -> PyTree:
+        return decompositions.lu_factor(values) if is_on_host() else lax.linalg.lu(values)
 
-    def solve(self, factors: Any, X: Array, transpose: bool) -> Array:
+    def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array:
+        if is_on_host():
+            return decompositions.lu_solve(factors, X, int(transpose))
         LU, _, order = factors
         if not transpose:
-            X = jsl.solve_triangular(LU, X[order], lower=True, unit_diagonal=True)
-            return jsl.solve_triangular(LU, X)
-        X = jsl.solve_triangular(LU, X, trans=1)
-        X = jsl.solve_triangular(LU, X, trans=1, lower=True, unit_diagonal=True)
-        return X[jnp.argsort(order)]
+            X = decompositions.solve_triangular(LU, X[order], lower=True, unit_diagonal=True)
+            return decompositions.solve_triangular(LU, X)
+        X = decompositions.solve_triangular(LU, X, trans=1)
+        X = decompositions.solve_triangular(LU, X, trans=1, lower=True, unit_diagonal=True)
+        return X[xp.argsort(order)]
 
 
 @pytree
 class Tiling:
     """States reordered and padded into `count` groups of `width`."""
 
-    position: Any  # Each state's place among the groups; None if they already lie in order.
-    slots: Any  # Each entry's place in the flattened tiles.
-    padding: Any  # (count, width), true where no state lies.
+    position: (
+        Array | None
+    )  # Each state's place among the groups; None if they already lie in order.
+    slots: Array  # Each entry's place in the flattened tiles.
+    padding: Array  # (count, width), true where no state lies.
 
     def split(self, X: Array) -> Array:
         if self.position is not None:
-            X = jnp.zeros((self.padding.size, X.shape[1]), X.dtype).at[self.position].add(X)
+            X = add_rows(xp.zeros((self.padding.size, X.shape[1]), X.dtype), self.position, X)
         return X.reshape(*self.padding.shape, -1)
 
     def join(self, X: Array) -> Array:
@@ -73,8 +73,8 @@ class Tiling:
     def tiles(self, values: Array, per_row: int = 1, fill: float = 1) -> Array:
         """Rows of tiles, `(count, width, per_row * width)`, with `fill` on the padded diagonal."""
         count, width = self.padding.shape
-        flat = jnp.zeros(count * width * width * per_row, values.dtype).at[self.slots].set(values)
-        diagonal = jnp.eye(width, per_row * width, per_row // 2 * width, dtype=values.dtype)
+        flat = put(xp.zeros(count * width * width * per_row, values.dtype), self.slots, values)
+        diagonal = xp.eye(width, per_row * width, per_row // 2 * width, dtype=values.dtype)
         return flat.reshape(count, width, -1) + fill * diagonal * self.padding[:, :, None]
 
 
@@ -94,56 +94,63 @@ class BlockLayout:
 
 @pytree
 class BandLayout:
-    """A block-tridiagonal QR factorisation, which is stable with no pivoting."""
+    """A block-tridiagonal QR factorisation, which is stable with no pivoting.
+
+    It keeps a device busy. On the host, a general sparse factorisation is quicker.
+    """
 
     tiling: Tiling
+    general: "SparseLayout"
     name = "banded"
 
-    def factor(self, values: Array) -> Any:
+    def factor(self, values: Array) -> PyTree:
+        if is_on_host():
+            return self.general.factor(values)
         rows = self.tiling.tiles(values, per_row=3)
         width = rows.shape[1]
-        identity = jnp.eye(width, dtype=rows.dtype)
+        identity = xp.eye(width, dtype=rows.dtype)
 
         def advanced(row: Array) -> Array:
-            return jnp.pad(row[:, width:], ((0, 0), (0, width)))
+            return xp.pad(row[:, width:], ((0, 0), (0, width)))
 
-        def eliminate(top: Array, below: Array) -> tuple[Array, Any]:
-            pair = jnp.vstack([top, below])
-            rotation = jnp.linalg.qr(pair[:, :width], mode="complete")[0].conj().T
-            upper, lower = jnp.split(rotation @ pair, 2)
-            right = jnp.hstack([identity, -upper[:, width:]])
-            return advanced(lower), (rotation, jsl.solve_triangular(upper[:, :width], right))
+        def eliminate(top: Array, below: Array) -> tuple[Array, PyTree]:
+            pair = xp.vstack([top, below])
+            rotation = xp.linalg.qr(pair[:, :width], mode="complete")[0].conj().T
+            upper, lower = xp.split(rotation @ pair, 2)
+            right = xp.hstack([identity, -upper[:, width:]])
+            return advanced(lower), (
+                rotation,
+                decompositions.solve_triangular(upper[:, :width], right),
+            )
 
-        below = jnp.concatenate([rows[1:], jnp.zeros_like(rows[:1])])
+        below = xp.concatenate([rows[1:], xp.zeros_like(rows[:1])])
         return lax.scan(eliminate, advanced(rows[0]), below)[1]
 
-    def solve(self, factors: Any, X: Array, transpose: bool) -> Array:
+    def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array:
+        if is_on_host():
+            return self.general.solve(factors, X, transpose)
         if transpose:
             return jax.linear_transpose(lambda X: self.solve(factors, X, False), X)(X)[0]
         rotations, substitutions = factors
         X = self.tiling.split(X)
         width = X.shape[1]
 
-        def rotate(top: Array, step: Any) -> tuple[Array, Array]:
-            pair = step[0] @ jnp.vstack([top, step[1]])
+        def rotate(top: Array, step: PyTree) -> tuple[Array, Array]:
+            pair = step[0] @ xp.vstack([top, step[1]])
             return pair[width:], pair[:width]
 
-        def substitute(later: Array, step: Any) -> tuple[Array, Array]:
-            x = step[0] @ jnp.vstack([step[1], later])
-            return jnp.vstack([x, later[:width]]), x
+        def substitute(later: Array, step: PyTree) -> tuple[Array, Array]:
+            x = step[0] @ xp.vstack([step[1], later])
+            return xp.vstack([x, later[:width]]), x
 
-        X = lax.scan(rotate, X[0], (rotations, jnp.pad(X[1:], ((0, 1), (0, 0), (0, 0)))))[1]
-        end = jnp.zeros((2 * width, X.shape[2]), X.dtype)
+        X = lax.scan(rotate, X[0], (rotations, xp.pad(X[1:], ((0, 1), (0, 0), (0, 0)))))[1]
+        end = xp.zeros((2 * width, X.shape[2]), X.dtype)
         return self.tiling.join(lax.scan(substitute, end, (substitutions, X), reverse=True)[1])
 
 
 @pytree
 class SparseLayout:
-    """SuperLU on the host, through a callback.
-
-    Factors cannot live in a JAX array, so they are cached by the matrix's content. The callback
-    stays pure: a miss only costs time.
-    """
+    """A sparse back end on the host, which compiled code reaches through a callback."""
 
     pattern: Pattern = static()
     name = "sparse"
@@ -152,34 +159,9 @@ class SparseLayout:
         return values
 
     def solve(self, factors: Array, X: Array, transpose: bool) -> Array:
-        pattern = self.pattern
+        def solve(values: np.ndarray, X: np.ndarray) -> np.ndarray:
+            return factorization(self.pattern, values).solve(X, transpose)
 
-        def on_host(values: Any, X: Any) -> np.ndarray:
-            return cached_lu(pattern, np.asarray(values)).solve(np.asarray(X), transpose)
-
-        result = jax.ShapeDtypeStruct(X.shape, X.dtype)
-        return jax.pure_callback(on_host, result, factors, X, vmap_method="sequential")
-
-
-_cache: OrderedDict[Any, HostLU] = OrderedDict()
-_cache_lock = threading.Lock()
-
-
-def cached_lu(pattern: Pattern, values: np.ndarray) -> HostLU:
-    """The factors of the matrix with these entries, made only if they are not at hand."""
-    key = (pattern, hashlib.sha1(values.tobytes(), usedforsecurity=False).digest())
-    found = _cache.get(key) or HostLU(pattern.to_scipy(values))
-    with _cache_lock:
-        _cache[key] = found
-        _cache.move_to_end(key)
-        while len(_cache) > 1 and (
-            len(_cache) > 1024 or sum(lu.entries for lu in _cache.values()) > _CACHED_ENTRIES
-        ):
-            _cache.popitem(last=False)
-    return found
-
-
-def release_factorisations() -> None:
-    """Free the cached sparse factors."""
-    with _cache_lock:
-        _cache.clear()
+        if is_on_host():
+            return solve(np.asarray(factors), np.asarray(X))
+        return cast(Array, host_call(solve, jax.ShapeDtypeStruct(X.shape, X.dtype), factors, X))

@@ -1,48 +1,34 @@
 """Find units for the states in which rounding errors and norms mean something."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo._support.tracing import evolve, pytree
+from jaxqo._support.arrays import xp
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import nonzero
-from jaxqo.linalg.sparse.matrix import Matrix, Triplets
+from jaxqo.linalg.sparse.matrix import Matrix, Triplets, entrywise
 
-_MOST_SWEEPS = 300
+_MOST_SWEEPS = 300  # Each passes a scale on to the neighbouring states only.
 _WIDEST_SPREAD = 14  # In bits, between the rows of an E that is left alone.
-
-
-@pytree
-class Units:
-    """The change to the pencil `diag(equations) (A, E) diag(states)`, in powers of two."""
-
-    equations: Any
-    states: Any
 
 
 def equation_scale(operator: Operator, states: Array) -> Array:
     """`1 / states`, unless that leaves the rows of `E` of very different sizes."""
     if operator.E is None:
         return 1 / states
-    sizes = lax.stop_gradient(jax.tree.map(abs, operator.E) @ states) / states
-    return _powers_of_two(-jnp.log2(nonzero(sizes)), _WIDEST_SPREAD) / states
+    sizes = lax.stop_gradient(entrywise(abs, operator.E) @ states) / states
+    return _powers_of_two(-xp.log2(nonzero(sizes)), _WIDEST_SPREAD) / states
 
 
 def symmetric_scale(operator: Operator) -> Array:
     """For both sides of a symmetric pencil, which stays symmetric: all 1, unless `E` is uneven."""
-    sizes = abs((operator.A if operator.E is None else operator.E).diagonal())
-    return _powers_of_two(
-        -jnp.log2(nonzero(sizes)) / 2 * (operator.E is not None), _WIDEST_SPREAD / 2
-    )
+    sizes = abs(lax.stop_gradient(operator.mass_matrix()).diagonal())
+    return _powers_of_two(-xp.log2(nonzero(sizes)) / 2, _WIDEST_SPREAD / 2)
 
 
 def _powers_of_two(exponent: Array, least_spread: float) -> Array:
     worthwhile = exponent.max() - exponent.min() > least_spread
-    rounded = jnp.where(worthwhile, jnp.round(exponent - exponent.mean()), 0)
-    return jnp.ldexp(jnp.ones_like(exponent), rounded.astype(jnp.int32))
+    rounded = xp.where(worthwhile, xp.nan_to_num(xp.round(exponent - exponent.mean())), 0)
+    return xp.ldexp(xp.ones_like(exponent), rounded.astype(xp.int32))
 
 
 def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
@@ -54,7 +40,7 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
     operator, inflow, outflow = lax.stop_gradient((operator, inflow, outflow))
     if operator.E is not None:  # Each equation has a unit of its own, which must not count.
         units = 1 / nonzero(abs(operator.E.diagonal()))
-        operator, inflow = operator.rescaled(units, jnp.ones_like(units)), inflow * units
+        operator, inflow = operator.rescaled(units, xp.ones_like(units)), inflow * units
     coupling, own = _magnitudes(operator)
 
     def links(scale: Array) -> tuple[Array, Array]:
@@ -62,25 +48,25 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
         return entering / nonzero(entering.max()), leaving / nonzero(leaving.max())
 
     def imbalance(exponent: Array) -> Array:
-        scale = jnp.exp2(exponent)
+        scale = xp.exp2(exponent)
         rows, columns = (coupling @ scale) / scale, (coupling.T @ (1 / scale)) * scale
-        local = own + jnp.sqrt(rows) * jnp.sqrt(columns)
-        local = jnp.where(local > 0, local, nonzero(local.max()))
+        local = own + xp.sqrt(rows) * xp.sqrt(columns)
+        local = xp.where(local > 0, local, nonzero(local.max()))
         entering, leaving = links(scale)
-        return jnp.log2((rows + local * (0.1 + entering)) / (columns + local * (0.1 + leaving)))
+        return xp.log2((rows + local * (0.1 + entering)) / (columns + local * (0.1 + leaving)))
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         exponent = state[0] + state[1] / 4
         return exponent, imbalance(exponent), state[2] + 1
 
-    zeros = jnp.zeros_like(inflow)
+    zeros = xp.zeros_like(inflow)
     first = imbalance(zeros)
     entering, leaving = links(zeros + 1)
     suspect = (abs(first).max() > 2) | ((entering * leaving).max() < 1e-2)
     exponent = lax.while_loop(
         lambda state: suspect & (abs(state[1]).max() > 0.25) & (state[2] < _MOST_SWEEPS),
         sweep,
-        (zeros, first, jnp.int32(0)),
+        (zeros, first, xp.int32(0)),
     )[0]
     return _powers_of_two(exponent, 4)
 
@@ -92,6 +78,6 @@ def _magnitudes(operator: Operator) -> tuple[Matrix, Array]:
         rate = abs(operator.A.diagonal()).sum() / nonzero(abs(operator.E.diagonal()).sum())
         sizes = sizes + rate * abs(operator.combination(1.0, 0.0))
     if isinstance(operator.A, Triplets):
-        off_diagonal = jnp.where(operator.A.rows == operator.A.columns, 0, sizes)
-        return evolve(operator.A, values=off_diagonal), evolve(operator.A, values=sizes).diagonal()
-    return sizes - jnp.diag(sizes.diagonal()), sizes.diagonal()
+        off_diagonal = xp.where(operator.A.rows == operator.A.columns, 0, sizes)
+        return operator.A.with_values(off_diagonal), operator.A.with_values(sizes).diagonal()
+    return sizes - xp.diag(sizes.diagonal()), sizes.diagonal()

@@ -1,56 +1,70 @@
-"""What the host can tell of an operator's poles, for plans and for error messages."""
+"""Where a pencil's poles are."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-from jax import Array
 
-from jaxqo.errors import UnstableSystemError
+from jaxqo._support.arrays import kernel, on_host, to_host, xp
+from jaxqo._support.types import Array
 from jaxqo.linalg.flow import standard_blocks
 from jaxqo.linalg.pencil.layouts import BlockLayout
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.small import frobenius, nonzero
-from jaxqo.linalg.sparse.matrix import on_host
+from jaxqo.linalg.pencil.operator import standard_form
+from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.small import epsilon, frobenius, nonzero
 
 AFFORDABLE = 600  # Up to this size, all poles cost less than a reduction.
+_STIFF = 1e7  # A spread of poles beyond which the slow ones are better found from the inverse.
 
 
-def poles(operator: Operator) -> np.ndarray:
-    """All poles. Cubic in `n`, unless the operator is block-diagonal."""
-    if isinstance(operator.layout, BlockLayout):
-        blocks = np.asarray(jax.jit(standard_blocks)(operator))
-        sizes = (~np.asarray(operator.layout.tiling.padding)).sum(1)
-        groups = (blocks[sizes == size, :size, :size] for size in np.unique(sizes))
-        return np.concatenate([np.linalg.eigvals(group).ravel() for group in groups])
-    A, E = (
-        X.toarray() if hasattr(X, "toarray") else X for X in map(on_host, (operator.A, operator.E))
-    )
-    return scipy.linalg.eigvals(A if E is None else np.linalg.solve(E, A))
+def has_cheap_poles(pencil: Pencil) -> bool:
+    return pencil.size <= AFFORDABLE or isinstance(pencil.layout, BlockLayout)
 
 
-def not_stable(pole: complex) -> UnstableSystemError:
-    """The error for a model whose Gramians do not exist."""
-    place = f"{pole.real + 0.0:.4g}" + (f" ± {abs(pole.imag):.4g}j" if pole.imag else "")
-    note = ", within rounding of the imaginary axis" if pole.real < 0 else ""
-    return UnstableSystemError(
-        f"The model is not stable: it has a pole at {place}{note}, so its Gramians exist only on "
-        "a finite time interval. Use one, such as TimeInterval(0, T)."
-    )
+def poles(pencil: Pencil) -> np.ndarray:
+    """All poles of a known pencil. Cubic in `n`, unless it is block-diagonal."""
+    return np.concatenate([_eigenvalues(blocks).ravel() for blocks in _dense_blocks(pencil)])
 
 
-def require_stable(operator: Operator, at_any_cost: bool = False) -> None:
-    """Raise if a pole is not in the left half-plane. Large models are left to their solver."""
-    if at_any_cost or operator.size <= AFFORDABLE or isinstance(operator.layout, BlockLayout):
-        values = poles(operator)
-        worst = values[np.argmax(values.real)]
-        if worst.real >= -4 * np.finfo(values.dtype).eps * abs(values).max():
-            raise not_stable(complex(worst))
+def poles_with_errors(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
+    """All poles, and how far rounding of the matrix's entries may have moved each."""
+    values, errors = [], []
+    for A in _dense_blocks(pencil):
+        with on_host():
+            found, X = xp.linalg.eig(A)
+            Y, eps = abs(xp.linalg.inv(X)), epsilon(A.dtype)
+            slack = abs(A @ X - X * found[..., None, :]) + 4 * eps * abs(A) @ abs(X)
+            own = np.einsum("bij,bji->bi", Y, slack)
+        # First-order theory overstates the error of a repeated pole.
+        errors.append(np.fmin(own, 16 * eps * abs(found).max(1, keepdims=True)).ravel())
+        values.append(found.ravel())
+    return np.concatenate(values), np.concatenate(errors)
 
 
-@jax.jit
-def typical_rate(operator: Operator, B: Array) -> Array:
+def _dense_blocks(pencil: Pencil) -> list[np.ndarray]:
+    """`E⁻¹A` as stacks of its diagonal blocks of one size."""
+    with on_host():
+        pencil = to_host(pencil)
+        if not isinstance(pencil.layout, BlockLayout):
+            return [np.asarray(standard_form(pencil)[0])[None]]
+        blocks, sizes = standard_blocks(pencil), (~pencil.layout.tiling.padding).sum(1)
+    return [np.asarray(blocks[sizes == size, :size, :size]) for size in np.unique(sizes)]
+
+
+def _eigenvalues(A: np.ndarray) -> np.ndarray:
+    values = np.linalg.eigvals(A).astype(np.result_type(A, 1j))
+    sizes = abs(values)
+    if len(A) > 1 or sizes.max() <= _STIFF * sizes.min() or np.linalg.slogdet(A)[0] == 0:
+        return values
+    fast = values[sizes > sizes.max() / _STIFF]
+    reciprocals = np.linalg.eigvals(np.linalg.inv(A[0]))
+    slow = reciprocals[np.argsort(-abs(reciprocals))][: values.size - len(fast)]
+    # A pole at zero to rounding spoils the inverse for all others.
+    if abs(slow).min() * _STIFF**2 < abs(slow).max():
+        return values
+    return np.concatenate([1 / slow, fast])
+
+
+@kernel()
+def typical_rate(pencil: Pencil, B: Array) -> Array:
     """The size of the poles that `B` excites most: `‖E⁻¹A x‖ / ‖x‖` for `x = E⁻¹B`."""
-    x = operator.unmass(B)
-    rate = frobenius(operator.unmass(operator.apply(x))) / nonzero(frobenius(x))
-    return jnp.where(rate > 0, rate, 1)
+    x = pencil.unmass(B)
+    rate = frobenius(pencil.unmass(pencil.apply(x))) / nonzero(frobenius(x))
+    return xp.where(rate > 0, rate, 1)

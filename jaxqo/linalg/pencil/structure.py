@@ -1,6 +1,7 @@
 """Recognise a sparse pattern as block-diagonal, banded, general or nearly full."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,31 +15,42 @@ from jaxqo.linalg.pencil.layouts import (
     SparseLayout,
     Tiling,
 )
-from jaxqo.linalg.sparse.matrix import Pattern
+from jaxqo.linalg.sparse.matrix import (
+    Matrix,
+    Pattern,
+    SparseMatrix,
+    StoredMatrix,
+    Triplets,
+    accumulate,
+    dense,
+    sparse_if_thin,
+)
 
-_WIDEST_BLOCK = 16
-_WIDEST_BAND = 16
+_WIDEST_BLOCK = _WIDEST_BAND = 16  # Beyond this, dense tiles hold too many zeros.
 _NARROWEST_TILE = 8  # Fewer, larger steps in the banded sweep.
 _FULL = 0.15  # Share of entries above which a dense LU is faster.
 
 
-class Structure(NamedTuple):
+class Recognised(NamedTuple):
     """The joint pattern of `A`, `E` and the diagonal, and how to factor on it."""
 
     pattern: Pattern
-    slots: list[np.ndarray]  # Where the entries of each given pattern lie in the joint one.
+    slots: Sequence[np.ndarray | None]  # Where each given pattern lies in it; None if it is it.
     layout: Layout
 
 
 @functools.lru_cache(maxsize=4)
-def recognise(*patterns: Pattern) -> Structure:
+def recognise(*patterns: Pattern) -> Recognised:
     """The structure of all linear combinations of these patterns and the identity."""
     size = patterns[0].size
+    first = patterns[0]
+    if len(set(patterns)) == 1 and np.count_nonzero(first.rows == first.columns) == size:
+        return Recognised(first, [None] * len(patterns), _layout(first))
     rows = np.concatenate([*(part.rows for part in patterns), np.arange(size)])
     columns = np.concatenate([*(part.columns for part in patterns), np.arange(size)])
     joint, slots = Pattern.of(rows, columns, size)
     ends = np.cumsum([len(part.rows) for part in patterns])
-    return Structure(joint, np.split(slots, ends)[:-1], _layout(joint))
+    return Recognised(joint, np.split(slots, ends)[:-1], _layout(joint))
 
 
 def _layout(pattern: Pattern) -> Layout:
@@ -54,6 +66,10 @@ def _layout(pattern: Pattern) -> Layout:
         position[order] = labels[order] * width + rank_in_block
         return BlockLayout(_tiling(pattern, position, count, width, per_row=1))
 
+    general = DenseLayout() if len(pattern.rows) > _FULL * size**2 else SparseLayout(pattern)
+    if len(pattern.rows) > (2 * _WIDEST_BAND + 1) * size:
+        return general
+
     def bandwidth(position: np.ndarray) -> int:
         return int(abs(position[pattern.rows] - position[pattern.columns]).max())
 
@@ -61,8 +77,28 @@ def _layout(pattern: Pattern) -> Layout:
     position = min(np.arange(size), reordered, key=bandwidth)
     width = max(bandwidth(position), _NARROWEST_TILE)
     if width <= min(_WIDEST_BAND, size // 4):
-        return BandLayout(_tiling(pattern, position, -(-size // width), width, per_row=3))
-    return DenseLayout() if len(pattern.rows) > _FULL * size**2 else SparseLayout(pattern)
+        tiling = _tiling(pattern, position, -(-size // width), width, per_row=3)
+        return BandLayout(tiling, SparseLayout(pattern))
+    return general
+
+
+def aligned(matrices: Sequence[StoredMatrix], inspect: bool) -> tuple[list[Matrix], Layout]:
+    """The matrices all dense or all on one pattern with its diagonal, and how to factor on it.
+
+    With `inspect`, a dense array that is mostly zero counts as sparse. That would lose the
+    derivatives of its zeros, so traced calls must not ask for it.
+    """
+    thinned = [sparse_if_thin(matrix) if inspect else matrix for matrix in matrices]
+    sparse = [matrix for matrix in thinned if isinstance(matrix, SparseMatrix)]
+    if len(sparse) == len(matrices):
+        pattern, slots, layout = recognise(*(matrix.pattern for matrix in sparse))
+        if not isinstance(layout, DenseLayout):
+            values = (
+                X.values if where is None else accumulate(X.values, where, len(pattern.rows))
+                for X, where in zip(sparse, slots, strict=True)
+            )
+            return [Triplets.on(pattern, entries) for entries in values], layout
+    return [dense(matrix) for matrix in matrices], DenseLayout()
 
 
 def _tiling(pattern: Pattern, position: np.ndarray, count: int, width: int, per_row: int) -> Tiling:

@@ -1,115 +1,204 @@
-"""Direct factorisations on the host, by SuperLU or LAPACK."""
+"""Direct factorisations of sparse matrices on the host, behind one interface.
 
-import contextlib
+`rslab` orders by nested dissection, takes `L D Lᵀ` of a symmetric matrix, and analyses a pattern
+once for all shifts. SuperLU serves small matrices, and any that `rslab` fails on.
+"""
+
 import functools
+import importlib.util
 import os
-import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 import scipy.sparse.linalg
-from threadpoolctl import ThreadpoolController
 
+from jaxqo._support.threads import usable_cores
+from jaxqo._support.types import Foreign
+from jaxqo.errors import OptionError, TooLargeError
 from jaxqo.linalg.sparse.keeper import Kept
+from jaxqo.linalg.sparse.matrix import Pattern
 
+_SMALLEST_SUPERNODAL = 2000  # Below this size, an analysis costs more than it saves.
+_THINNEST_SUPERNODAL = 4  # Entries a row. A chain has no fill for an ordering to save.
 _THREADED_ENTRIES = 200_000  # Below this, starting threads costs more than a solve.
+_BACKWARD_ERROR = 1e3  # In machine epsilons: what a sound first solve may leave.
+_MOST_REFINEMENTS = 2
+_ASYMMETRY = 64  # In machine epsilons of a row's size: what assembly and shifting leave.
 
 
-def serial_blas(wanted: bool) -> contextlib.AbstractContextManager[Any]:
-    """Keep BLAS to one thread for a while.
+class Factored(NamedTuple):
+    """What a back end makes of one matrix."""
 
-    NumPy, SciPy and XLA each have threads that spin between calls. In a loop of small operations
-    they take each other's cores, and more than double the time.
-    """
-    return _thread_pools().limit(limits=1, user_api="blas") if wanted else contextlib.nullcontext()
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+    solve: Callable[[np.ndarray, bool], np.ndarray]  # Of columns, and whether to transpose.
+    entries: int
+    negative: int | None = None  # Eigenvalues, if the matrix is real and the method tells.
 
 
-def shareable_zeros(shape: tuple[int, int], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that take no memory until written, aligned so that JAX can use them with no copy."""
-    count = shape[0] * shape[1]
-    spare = np.zeros(count + 16, dtype)
-    first = -spare.ctypes.data % 64 // spare.itemsize
-    return spare[first : first + count].reshape(shape)
+Backend = Callable[[Pattern, np.ndarray], Factored]
+"""Factors the matrix with these values. Raises `RuntimeError` if it meets a zero pivot."""
 
 
-def is_symmetric(matrix: Any) -> bool:
-    """Whether a NumPy or SciPy matrix equals its transpose to rounding. `None` is the identity."""
-    if matrix is None:
+def _superlu(pattern: Pattern, values: np.ndarray) -> Factored:
+    matrix = pattern.to_scipy(values).tocsc()
+    sizes = abs(matrix)
+    options: dict[str, object] = {"panel_size": 4}
+    # A symmetric ordering has a third of the fill, but only while pivots stay on the diagonal.
+    if np.all(sizes.diagonal() >= 0.1 * sizes.max(axis=0).toarray().ravel()):
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.01, "panel_size": 1}
+        options["options"] = {"SymmetricMode": True}
+    # Relaxed supernodes make the symmetric mode a thousand times slower on some meshes.
+    lu = Kept(lambda: scipy.sparse.linalg.splu(matrix, relax=1, **options))
+
+    def solve(X: np.ndarray, transpose: bool) -> np.ndarray:
+        X, mode = np.asfortranarray(X), "T" if transpose else "N"
+        workers = min(usable_cores(), X.shape[1])
+        if workers < 2 or lu.nnz < _THREADED_ENTRIES:
+            return np.asarray(lu.solve(X, mode))
+        with ThreadPoolExecutor(workers) as pool:
+            parts = pool.map(lambda x: lu.solve(x, mode), np.array_split(X, workers, 1))
+            return np.hstack(list(parts))
+
+    return Factored(solve, lu.nnz)
+
+
+def _rslab(pattern: Pattern, values: np.ndarray) -> Factored:
+    symmetric = _has_symmetric_values(pattern, values)
+    analysis, places = _analysis(pattern, symmetric, _Unhashed(values))
+    factors = analysis.factor(values[places], threads=usable_cores())
+
+    def solve(X: np.ndarray, transpose: bool) -> np.ndarray:
+        if transpose and not symmetric:
+            return np.stack([factors.solve_transpose(x) for x in np.ascontiguousarray(X.T)], 1)
+        return np.asarray(factors.solve_many(np.ascontiguousarray(X)))
+
+    counted = symmetric and not np.iscomplexobj(values)
+    return Factored(solve, factors.factor_nnz, factors.inertia[1] if counted else None)
+
+
+class _Unhashed:
+    """An argument that a cache passes on and does not compare."""
+
+    def __init__(self, value: np.ndarray):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
         return True
-    excess = abs(matrix - matrix.T) - 8 * np.finfo(matrix.dtype).eps * abs(matrix)
-    return bool(excess.max() <= 0)
 
 
-class HostLU:
-    """The LU factors of one matrix. If it is exactly singular, solves give NaN."""
+@functools.lru_cache(maxsize=4)
+def _analysis(pattern: Pattern, symmetric: bool, values: _Unhashed) -> tuple[Foreign, np.ndarray]:
+    """The ordering and the elimination tree, and the entries in the order that they are read."""
+    import rslab
 
-    def __init__(self, matrix: Any):
-        self.dtype, self.sparse = matrix.dtype, scipy.sparse.issparse(matrix)
-        self.factors: Any = None
-        self.entries = 0
-        try:
-            self.factors = Kept(lambda: _superlu(matrix)) if self.sparse else _lapack(matrix)
-        except (RuntimeError, scipy.linalg.LinAlgWarning):
-            return
-        self.entries = self.factors.nnz if self.sparse else matrix.size
+    places = pattern.to_scipy(np.arange(len(pattern.rows), dtype=np.int32)).tocsc()
+    sizes = np.maximum(abs(values.value[places.data]).astype(float), np.finfo(np.float32).tiny)
+    matrix = scipy.sparse.csc_array((sizes, places.indices, places.indptr), pattern.shape)
+    analysis = rslab.analyze(matrix, path="ldlt" if symmetric else "lu", threads=usable_cores())
+    lower = pattern.rows[places.data] >= pattern.columns[places.data]
+    return analysis, places.data[lower] if symmetric else places.data
+
+
+def _has_symmetric_values(pattern: Pattern, values: np.ndarray) -> bool:
+    if pattern.mirror is None:
+        return False
+    gap = abs(values - values[pattern.mirror])
+    if not gap.any():
+        return True
+    roots = np.sqrt(abs(pattern.to_scipy(values).diagonal()))
+    sizes = abs(values) + roots[pattern.rows] * roots[pattern.columns]
+    return bool(np.all(gap <= _ASYMMETRY * np.finfo(values.dtype).eps * sizes))
+
+
+BACKENDS: dict[str, Backend] = {"rslab": _rslab, "superlu": _superlu}
+
+
+def preferred_backend() -> str:
+    """The back end for large matrices, which `JAXQO_SPARSE_BACKEND` may name."""
+    usual = "rslab" if importlib.util.find_spec("rslab") else "superlu"
+    name = os.environ.get("JAXQO_SPARSE_BACKEND", usual).lower()
+    if name not in BACKENDS:
+        raise OptionError(f"JAXQO_SPARSE_BACKEND is {name!r}; choose from {', '.join(BACKENDS)}.")
+    return name
+
+
+class Factorization:
+    """The factors of one matrix, by the first back end that passes a check of its residual.
+
+    If the matrix is exactly singular, solves give NaN.
+    """
+
+    def __init__(self, pattern: Pattern, values: np.ndarray, inertia: bool = False):
+        large = pattern.size >= _SMALLEST_SUPERNODAL
+        large &= len(values) >= _THINNEST_SUPERNODAL * pattern.size
+        self._untried = list(
+            dict.fromkeys([preferred_backend()] * (large or inertia) + ["superlu"])
+        )
+        self._pattern, self._values, self._matrix = pattern, values, pattern.to_scipy(values)
+        self.backend = self._untried[0]
+        self._advance()
+
+    @property
+    def entries(self) -> int:
+        return 0 if self._factored is None else self._factored.entries
+
+    @property
+    def negative(self) -> int | None:
+        """How many eigenvalues of a real symmetric matrix are negative, if the back end tells."""
+        return None if self._factored is None else self._factored.negative
 
     def solve(self, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve with the matrix or with its plain transpose."""
-        X = np.asfortranarray(X, self.dtype)
-        if self.factors is None:
-            return np.full_like(X, np.nan)
-        if not self.sparse:
-            return scipy.linalg.lu_solve(self.factors, X, int(transpose), check_finite=False)
-        mode = "T" if transpose else "N"
-        workers = min(os.cpu_count() or 1, X.shape[1], 8)
-        if workers < 2 or self.entries < _THREADED_ENTRIES:
-            return self.factors.solve(X, mode)
-        with ThreadPoolExecutor(workers) as pool:
-            parts = pool.map(lambda x: self.factors.solve(x, mode), np.array_split(X, workers, 1))
-            return np.hstack(list(parts))
+        X = np.asarray(X, self._values.dtype)
+        matrix = self._matrix.T if transpose else self._matrix
+        while self._factored is not None and X.size:
+            solution = self._factored.solve(X, transpose)
+            for _ in range(self._refinements):
+                solution = solution + self._factored.solve(X - matrix @ solution, transpose)
+            if self._checked or not np.isfinite(X).all() or not X.any():
+                return solution
+            if _is_solved(matrix, solution.sum(1), X.sum(1)):
+                self._checked = True
+                return solution
+            self._refinements += 1
+            if self._refinements > _MOST_REFINEMENTS:
+                if not self._untried:
+                    self._checked, self._refinements = True, 1
+                else:
+                    self._advance()
+        return np.full_like(X, np.nan)
+
+    def _advance(self) -> None:
+        self._factored: Factored | None = None
+        self._checked, self._refinements = False, 0
+        while self._untried and self._factored is None and np.isfinite(self._values).all():
+            self.backend = self._untried.pop(0)
+            try:
+                self._factored = BACKENDS[self.backend](self._pattern, self._values)
+            except (RuntimeError, MemoryError, SystemError) as error:
+                # SuperLU reports a failed allocation in any of these ways.
+                words = str(error).lower()
+                if not isinstance(error, RuntimeError) or "alloc" in words or "memory" in words:
+                    raise TooLargeError(
+                        f"{self.backend} ran out of memory while factoring a sparse matrix of size "
+                        f"{self._pattern.size}. Free some memory, or use a coarser model."
+                    ) from error
 
 
-def _lapack(matrix: np.ndarray) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", scipy.linalg.LinAlgWarning)
-        return scipy.linalg.lu_factor(matrix, check_finite=False)
-
-
-def _superlu(matrix: Any) -> Any:
-    matrix = scipy.sparse.csc_array(matrix)
+def _is_solved(matrix: Foreign, x: np.ndarray, b: np.ndarray) -> bool:
+    """Whether the residual is at the level of rounding, with each row in its own unit."""
     sizes = abs(matrix)
-    # A symmetric ordering has a third of the fill, but only while pivots stay on the diagonal.
-    if np.all(sizes.diagonal() >= 0.1 * sizes.max(axis=0).toarray().ravel()):
-        return scipy.sparse.linalg.splu(
-            matrix,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.01,
-            relax=1,  # Relaxed supernodes make this mode a thousand times slower on some meshes.
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
-    return scipy.sparse.linalg.splu(matrix, relax=1, panel_size=4)
+    scale = sizes @ abs(x) + abs(b)
+    row_sizes = sizes @ np.ones(len(x), scale.dtype)
+    weights = 1 / np.sqrt(np.where(row_sizes > 0, row_sizes, 1))
+    allowed = _BACKWARD_ERROR * np.finfo(x.dtype).eps * (weights * scale).max()
+    return bool((weights * abs(b - matrix @ x)).max() <= allowed)
 
 
-def is_singular(matrix: Any) -> bool:
-    """Whether a matrix is singular to working precision, whatever its rows' and columns' units."""
-    matrix, eps = matrix.astype(np.float64), np.finfo(matrix.dtype).eps
-    for _ in range(8):
-        sums = [np.ravel(abs(matrix).sum(axis=axis)) for axis in (1, 0)]
-        if min(total.min() for total in sums) == 0:
-            return True
-        left, right = (scipy.sparse.diags_array(total**-0.5) for total in sums)
-        matrix = left @ matrix @ right
-    lu = HostLU(matrix)
-    x = np.random.default_rng(0).normal(size=(matrix.shape[0], 1))
-    for transpose in (False, True):
-        x = lu.solve(x / np.linalg.norm(x), transpose)
-    return not np.linalg.norm(x) * eps < 0.1
+def forget_analyses() -> None:
+    """Free the orderings of the patterns seen so far."""
+    _analysis.cache_clear()

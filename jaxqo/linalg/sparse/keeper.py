@@ -5,24 +5,21 @@ made in JAX's callbacks, on any thread, and dropped from a shared cache.
 """
 
 import functools
-import itertools
 import os
 import threading
 import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
-from typing import Any
 
-KEEPERS = min(os.cpu_count() or 1, 4)
-_turns = itertools.cycle(range(KEEPERS))
+from jaxqo._support.types import Foreign
 
 
 class Kept:
     """The result of `make()`, whose attributes it passes on."""
 
-    def __init__(self, make: Callable[[], Any]):
-        box: list[Any] = []
+    def __init__(self, make: Callable[[], Foreign]):
+        box: list[Foreign] = []
         made: Future[None] = Future()
 
         def fill() -> None:
@@ -32,23 +29,23 @@ class Kept:
             except BaseException as error:
                 made.set_exception(error)
 
-        self._box, inbox = box, _inbox(next(_turns), os.getpid())
+        self._box, inbox = box, _inbox(os.getpid())
         weakref.finalize(self, inbox.put, box.clear)
         inbox.put(fill)
         made.result()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Foreign:
         return getattr(self._box[0], name)
 
 
 @functools.cache
-def _inbox(keeper: int, process: int) -> SimpleQueue[Callable[[], None]]:
-    """The tasks of one thread. A forked process needs its own."""
+def _inbox(process: int) -> SimpleQueue[Callable[[], None]]:
+    """The tasks of the thread. A forked process needs its own."""
     inbox: SimpleQueue[Callable[[], None]] = SimpleQueue()
 
     def serve() -> None:
         while True:
             inbox.get()()
 
-    threading.Thread(target=serve, name=f"jaxqo-keeper-{keeper}", daemon=True).start()
+    threading.Thread(target=serve, name="jaxqo-keeper", daemon=True).start()
     return inbox

@@ -1,25 +1,35 @@
 """Sparse matrices whose values JAX can trace."""
 
+import functools
 import hashlib
-from typing import Any, Union
+from collections.abc import Callable
+from typing import TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxqo._support.tracing import evolve, pytree, static
+from jaxqo._support.arrays import checkpoint, is_on_host, stored, xp
+from jaxqo._support.tracing import assign, has_tracer, pytree, static
+from jaxqo._support.types import DType, Foreign
+from jaxqo.linalg.small import side_by_side
 
 _PRODUCT_ENTRIES = 2**24  # Most intermediate values that one product holds at a time.
+_SMALLEST_THIN, _THIN = 100, 0.05  # The size and the share of entries at which sparse code wins.
+_ASYMMETRY = 16  # In machine epsilons.
 
 
 class Pattern:
-    """Where a square matrix has entries, sorted by row and then column. Equal by content."""
+    """Where a matrix has entries, sorted by row and then column. Equal by content."""
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int):
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, size: int, width: int | None = None):
         self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
-        self.size = size
-        self._key = (size, hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest())
+        self.size, self.shape = size, (size, size if width is None else width)
+        digest = hashlib.sha256(self.rows.data)
+        digest.update(self.columns.data)
+        self._key = (self.shape, digest.digest())
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -28,56 +38,89 @@ class Pattern:
         return isinstance(other, Pattern) and self._key == other._key
 
     def __repr__(self) -> str:
-        return f"Pattern({self.size} x {self.size}, {len(self.rows)} entries)"
+        return f"Pattern({self.size} x {self.shape[1]}, {len(self.rows)} entries)"
 
     @classmethod
-    def of(cls, rows: Any, columns: Any, size: int) -> tuple["Pattern", np.ndarray]:
+    def of(
+        cls, rows: np.ndarray, columns: np.ndarray, size: int, width: int | None = None
+    ) -> tuple["Pattern", np.ndarray]:
         """The pattern that covers these entries, and where each one lies in it."""
-        keys = np.asarray(rows, np.int64) * size + columns
-        unique, slots = np.unique(keys, return_inverse=True)
-        return cls(unique // size, unique % size, size), slots.astype(np.int32)
+        width = size if width is None else width
+        keys = np.asarray(rows, np.int64) * width + columns
+        if (keys[1:] > keys[:-1]).all():
+            return cls(np.asarray(rows), np.asarray(columns), size, width), np.arange(len(keys))
+        order = np.argsort(keys, kind="stable")  # Quick on the sorted runs that matrices come in.
+        first = np.r_[True, np.diff(keys[order]) > 0]
+        slots = np.empty(len(keys), np.int32)
+        slots[order] = np.cumsum(first) - 1
+        unique = order[first]
+        return cls(np.asarray(rows)[unique], np.asarray(columns)[unique], size, width), slots
 
-    def to_scipy(self, values: Any) -> scipy.sparse.csr_array:
-        """A SciPy matrix with these values."""
-        entries = (np.asarray(values), (self.rows, self.columns))
-        return scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return np.searchsorted(self.rows, np.arange(self.size + 1, dtype=np.int32)).astype(np.int32)
+
+    @functools.cached_property
+    def mirror(self) -> np.ndarray | None:
+        """For each entry the place of its transposed one, or `None` unless all are there."""
+        flipped = self.to_scipy(np.arange(len(self.rows), dtype=np.int32)).tocsc()
+        same = np.array_equal(flipped.indices, self.columns)
+        return flipped.data if same and np.array_equal(flipped.indptr, self._starts) else None
+
+    def to_scipy(self, values: Array) -> Foreign:
+        """A SciPy matrix with these values, which shares their memory and the pattern's."""
+        entries = (np.asarray(values), self.columns, self._starts)
+        return scipy.sparse.csr_array(entries, shape=self.shape)
 
 
-def accumulate(values: Any, slots: np.ndarray, length: int) -> Any:
-    """Sum values into slots, without leaving NumPy if they are there."""
-    if isinstance(values, np.ndarray):
-        return np.bincount(slots, values, length).astype(values.dtype)
-    return jnp.zeros(length, values.dtype).at[slots].add(values)
+def accumulate(values: Array, slots: np.ndarray, length: int) -> Array:
+    """Sum values into slots, without leaving NumPy if they are known."""
+    if has_tracer(values):
+        return jnp.zeros(length, values.dtype).at[slots].add(values)
+    return np.bincount(slots, np.asarray(values), length).astype(values.dtype, copy=False)
 
 
 @pytree
 class SparseMatrix:
     """How a system stores a sparse matrix: a static pattern, and values that are its one leaf."""
 
-    values: Any
+    values: Array
     pattern: Pattern = static()
 
     @classmethod
-    def from_entries(cls, values: Any, rows: Any, columns: Any, size: int) -> "SparseMatrix":
+    def from_entries(
+        cls,
+        values: Array,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        size: int,
+        width: int | None = None,
+    ) -> "SparseMatrix":
         """Build from coordinates. Repeated entries add up."""
-        pattern, slots = Pattern.of(rows, columns, size)
-        return cls(jnp.asarray(accumulate(values, slots, len(pattern.rows))), pattern)
+        pattern, slots = Pattern.of(rows, columns, size, width)
+        return SparseMatrix(stored(accumulate(values, slots, len(pattern.rows))), pattern)
+
+    @classmethod
+    def from_scipy(cls, matrix: Foreign) -> "SparseMatrix":
+        """The entries that a SciPy matrix stores, or those of an array that are not zero."""
+        entries = scipy.sparse.coo_array(matrix)
+        return cls.from_entries(entries.data, entries.row, entries.col, *entries.shape)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (self.pattern.size, self.pattern.size)
+        return self.pattern.shape
 
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def with_values(self, values: Any) -> "SparseMatrix":
+    def with_values(self, values: Array) -> "SparseMatrix":
         """The same pattern with other values, which may be traced."""
-        return evolve(self, values=values)
+        return SparseMatrix(values, self.pattern)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> Foreign:
         """The matrix in SciPy's form."""
-        return self.pattern.to_scipy(self.values)
+        return self.pattern.to_scipy(self.values).copy()
 
     def toarray(self) -> Array:
         """The matrix as a dense array."""
@@ -85,70 +128,189 @@ class SparseMatrix:
 
     def triplets(self) -> "Triplets":
         """The form that kernels compute with."""
-        return Triplets(self.values, self.pattern.rows, self.pattern.columns, self.pattern.size)
+        return Triplets.on(self.pattern, self.values)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.to_scipy().toarray(), dtype)
+    def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.pattern.to_scipy(self.values).toarray(), dtype)
 
-    def __matmul__(self, X: Any) -> Array:
-        return (self.triplets() @ jnp.reshape(X, (len(X), -1))).reshape(X.shape)
+    def __matmul__(self, X: Array) -> Array:
+        return (self.triplets() @ xp.reshape(X, (len(X), -1))).reshape(-1, *X.shape[1:])
+
+
+@jax.tree_util.register_pytree_node_class
+class ComplexDiagonal(SparseMatrix):
+    """The real form of a complex diagonal: a block `[[a, −b], [b, a]]` for each pole `a + jb`.
+
+    Its leaves are the real and the imaginary parts, so it keeps that form under any trace.
+    """
+
+    real: Array
+    imag: Array
+
+    def __init__(self, real: Array, imag: Array):
+        assign(self, real=real, imag=imag)
+
+    @property
+    def values(self) -> Array:  # type: ignore[override]
+        stack = jnp.stack if has_tracer(self) else np.stack
+        return stack([self.real, -self.imag, self.imag, self.real], -1).ravel()
+
+    @property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        return pair_pattern(self.real.shape[-1])
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array], None]:
+        return (self.real, self.imag), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Array, Array]) -> "ComplexDiagonal":
+        return cls(*parts)
+
+
+@functools.lru_cache(maxsize=8)
+def pair_pattern(count: int) -> Pattern:
+    """That of `count` full 2 × 2 blocks on the diagonal."""
+    entry = np.arange(4 * count)
+    return Pattern(entry // 2, entry // 4 * 2 + entry % 2, 2 * count)
 
 
 @pytree
 class Triplets:
     """A sparse matrix whose indices are leaves too, which keeps them out of compiled code."""
 
-    values: Any
-    rows: Any
-    columns: Any
-    size: int = static()
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = static()
+
+    @classmethod
+    def on(cls, pattern: Pattern, values: Array) -> "Triplets":
+        matrix = cls(values, pattern.rows, pattern.columns, pattern.shape)
+        return matrix._remember(pattern.to_scipy(values)) if is_on_host() else matrix
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
 
     @property
     def T(self) -> "Triplets":
-        return evolve(self, rows=self.columns, columns=self.rows)
+        flipped = Triplets(self.values, self.columns, self.rows, self.shape[::-1])
+        return flipped._remember(self.to_scipy().T) if is_on_host() else flipped
+
+    def with_values(self, values: Array) -> "Triplets":
+        return Triplets(values, self.rows, self.columns, self.shape)
+
+    def to_scipy(self) -> Foreign:
+        """The matrix in SciPy's form, which is made once."""
+        if "_scipy" not in vars(self):
+            entries = np.asarray(self.values), (np.asarray(self.rows), np.asarray(self.columns))
+            self._remember(scipy.sparse.csr_array(entries, shape=self.shape))
+        return vars(self)["_scipy"]
+
+    def _remember(self, matrix: Foreign) -> "Triplets":
+        return assign(self, _scipy=matrix)
 
     def diagonal(self) -> Array:
-        on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
-        return jnp.zeros(self.size, self.values.dtype).at[self.rows].add(on_diagonal)
+        return self.with_values(self.values * (self.rows == self.columns)).row_sums()
+
+    def row_sums(self) -> Array:
+        return self @ xp.ones(self.shape[1], self.dtype)
+
+    def row_maxima(self) -> Array:
+        """The largest modulus in each row."""
+        if not is_on_host():
+            return (
+                jnp.zeros(self.shape[0], self.values.real.dtype).at[self.rows].max(abs(self.values))
+            )
+        maxima = np.zeros(self.shape[0], self.values.real.dtype)
+        np.maximum.at(maxima, self.rows, abs(self.values))
+        return maxima
 
     def __matmul__(self, X: Array) -> Array:
+        if is_on_host():
+            return cast(Array, self.to_scipy() @ X)
+
         def product(X: Array) -> Array:
             terms = self.values.reshape((-1,) + (1,) * (X.ndim - 1)) * X[self.columns]
-            return jnp.zeros((self.size, *X.shape[1:]), terms.dtype).at[self.rows].add(terms)
+            return jnp.zeros((self.shape[0], *X.shape[1:]), terms.dtype).at[self.rows].add(terms)
 
         X = jnp.asarray(X)
         if X.ndim == 1 or self.values.size * X.shape[1] <= _PRODUCT_ENTRIES:
             return product(X)
-        return lax.map(product, X.T).T
+        # A few columns at a time, and again in reverse mode, which would otherwise store them all.
+        width = max(_PRODUCT_ENTRIES // self.values.size, 1)
+        padded = jnp.pad(X, ((0, 0), (0, -X.shape[1] % width))).reshape(len(X), -1, width)
+        parts = lax.map(checkpoint(product), padded.swapaxes(0, 1))
+        return side_by_side(parts)[:, : X.shape[1]]
 
 
-Matrix = Union[Array, Triplets]  # noqa: UP007  (jax.Array does not support | on every version)
+Matrix: TypeAlias = Array | Triplets
+"""A matrix as kernels compute with it."""
+
+StoredMatrix: TypeAlias = Array | SparseMatrix
+"""A matrix as a model holds it."""
 
 
-def computable(matrix: Any) -> Any:
+def computable(matrix: StoredMatrix | Matrix) -> Matrix:
     """A stored matrix in the form that kernels compute with."""
     return matrix.triplets() if isinstance(matrix, SparseMatrix) else matrix
 
 
-def dense(matrix: Matrix) -> Array:
+def dense(matrix: StoredMatrix | Matrix) -> Array:
     """The matrix as a dense array."""
-    if not isinstance(matrix, Triplets):
-        return matrix
-    zeros = jnp.zeros((matrix.size, matrix.size), matrix.values.dtype)
-    return zeros.at[matrix.rows, matrix.columns].add(matrix.values)
-
-
-def on_host(matrix: Any) -> Any:
-    """The matrix in NumPy's or SciPy's form, or `None` for `None`."""
     matrix = computable(matrix)
     if not isinstance(matrix, Triplets):
-        return None if matrix is None else np.asarray(matrix)
-    entries = np.asarray(matrix.values), (np.asarray(matrix.rows), np.asarray(matrix.columns))
-    return scipy.sparse.csr_array(entries, shape=(matrix.size, matrix.size))
+        return matrix
+    if not has_tracer(matrix):
+        return stored(matrix.to_scipy().toarray())
+    return jnp.zeros(matrix.shape, matrix.dtype).at[matrix.rows, matrix.columns].add(matrix.values)
+
+
+def to_scipy(matrix: StoredMatrix | Matrix | None) -> Foreign:
+    """A known matrix in NumPy's or SciPy's form, or `None` for `None`. It may share memory."""
+    if isinstance(matrix, SparseMatrix):
+        return matrix.pattern.to_scipy(matrix.values)
+    if isinstance(matrix, Triplets):
+        return matrix.to_scipy()
+    return None if matrix is None else np.asarray(matrix)
+
+
+def entrywise(function: Callable[..., Array], *matrices: Matrix) -> Matrix:
+    """A function of the entries of matrices that are all dense, or all on one pattern."""
+    values = function(*(X.values if isinstance(X, Triplets) else X for X in matrices))
+    return matrices[0].with_values(values) if isinstance(matrices[0], Triplets) else values
+
+
+def row_maxima(matrix: Matrix) -> Array:
+    """The largest modulus in each row."""
+    return matrix.row_maxima() if isinstance(matrix, Triplets) else abs(matrix).max(1)
 
 
 def rescaled(matrix: Matrix, left: Array, right: Array) -> Matrix:
     """`diag(left) matrix diag(right)`."""
     if isinstance(matrix, Triplets):
-        return evolve(matrix, values=left[matrix.rows] * matrix.values * right[matrix.columns])
+        return matrix.with_values(left[matrix.rows] * matrix.values * right[matrix.columns])
     return left[:, None] * matrix * right
+
+
+def is_symmetric(matrix: Foreign) -> bool:
+    """Whether a NumPy or SciPy matrix equals its transpose to rounding. `None` is the identity."""
+    if matrix is None:
+        return True
+    # Assembly leaves entries that cancel with a rounding error of the size of the diagonal's.
+    roots, gap = np.sqrt(abs(matrix.diagonal())), scipy.sparse.coo_array(matrix - matrix.T)
+    if not gap.nnz:
+        return True
+    own = abs(scipy.sparse.csr_array(matrix)[gap.row, gap.col])
+    allowed = _ASYMMETRY * np.finfo(matrix.dtype).eps * (own + roots[gap.row] * roots[gap.col])
+    return bool(np.all(abs(gap.data) <= allowed))
+
+
+def sparse_if_thin(matrix: StoredMatrix) -> StoredMatrix:
+    """A known dense matrix as a sparse one, if it is sizeable and nearly all zero."""
+    if isinstance(matrix, SparseMatrix) or len(matrix) < _SMALLEST_THIN:
+        return matrix
+    array = np.asarray(matrix)
+    return (
+        matrix if np.count_nonzero(array) > _THIN * array.size else SparseMatrix.from_scipy(array)
+    )

@@ -1,50 +1,49 @@
 """Shifts for the ADI iteration: generated from its residual, dominant poles, or the user's."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from jaxqo._support.tracing import evolve
+from jaxqo._support.types import Array, Foreign
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Unlimited
 from jaxqo.linalg.pencil.layouts import SparseLayout
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.pencil.spectrum import AFFORDABLE, not_stable
-from jaxqo.linalg.sparse.matrix import on_host
-from jaxqo.solvers.krylov.basis import KrylovBasis
+from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.pencil.spectrum import AFFORDABLE, typical_rate
+from jaxqo.linalg.pencil.stability import not_stable
+from jaxqo.solvers.krylov.basis import grown_basis
 from jaxqo.solvers.problem import Problem
 
 _WINDOW = 32  # Recent directions on which the pencil is projected.
+_GRID = 4.0  # The ratio of neighbouring real shifts.
+_DIVERGED = 1e14  # Growth of the residual that only an unstable pole explains.
 _BATCH = 6  # Shifts taken from one projection.
 
 
 class ShiftChooser:
     """Picks the Ritz values that remove the most of the projected residual."""
 
-    def __init__(self, operator: Operator, residual: Any):
-        self.A, self.E = (
-            X.T if X is not None and operator.transposed else X
-            for X in map(on_host, (operator.A, operator.E))
-        )
+    def __init__(self, operator: Pencil, residual: Array):
+        self.operator = operator
         # A sparse factorisation costs several steps, so real shifts keep to a grid and recur.
-        self.grid = 4.0 if isinstance(operator.layout, SparseLayout) else None
+        self.grid = _GRID if isinstance(operator.layout, SparseLayout | None) else None
         self.window: deque[np.ndarray] = deque(maxlen=_WINDOW)
         self.queue: list[complex] = []
         self.first_size = np.linalg.norm(np.asarray(residual)) or 1.0
         self.random = np.random.default_rng(0)
 
-    def observe(self, columns: np.ndarray, residual: Any) -> float:
+    def observe(self, columns: np.ndarray, residual: Array) -> float:
         """Note a step's result. Returns the relative size of the Lyapunov residual."""
         self.window.extend(columns @ self.random.normal(size=columns.shape[-1]))
         remaining = float(np.linalg.norm(np.asarray(residual)) / self.first_size) ** 2
-        if remaining > 1e14:
+        if remaining > _DIVERGED:
             ritz, weights = self._modes(np.asarray(residual))
             raise not_stable(complex(ritz[np.argmax(weights * (ritz.real > 0))]))
         return remaining
 
-    def next(self, residual: Any) -> complex:
+    def next(self, residual: Array) -> complex:
         """The shift for the coming step."""
         if not self.queue:
             ritz, weights = self._modes(np.asarray(residual))
@@ -68,18 +67,20 @@ class ShiftChooser:
     def _modes(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ritz values on the recent directions, and the residual's energy in each."""
         sketch = residual @ self.random.normal(size=(residual.shape[1], min(4, residual.shape[1])))
-        span = np.column_stack([*self.window, sketch])
+        span = np.stack([*self.window, *sketch.T]).T
         span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
         sizes, rotation = np.linalg.eigh(span.T @ span)
         kept = sizes > 1e-13 * sizes[-1]
         U = span @ (rotation[:, kept] / np.sqrt(sizes[kept]))
-        E = U.T @ (U if self.E is None else self.E @ U)
-        ritz, X = scipy.linalg.eig(U.T @ (self.A @ U), E) if kept.any() else (np.zeros(0), E)
+        E = U.T @ np.asarray(self.operator.mass(U))
+        ritz, X = (
+            scipy.linalg.eig(U.T @ np.asarray(self.operator.apply(U)), E)
+            if kept.any()
+            else (np.zeros(0), E)
+        )
         usable = np.isfinite(ritz) & (ritz != 0)
         if not usable.any():  # Any shift of the right size starts things off.
-            return np.array(
-                [-abs(self.A).max() / (1 if self.E is None else abs(self.E).max()) + 0j]
-            ), np.ones(1)
+            return np.array([-float(typical_rate(self.operator, residual)) + 0j]), np.ones(1)
         weights = (abs(np.linalg.lstsq(E @ X, U.T @ sketch, rcond=None)[0]) ** 2).sum(1)
         return ritz[usable], weights[usable]
 
@@ -89,11 +90,10 @@ def dominant_poles(problem: Problem, most: int) -> np.ndarray:
     if problem.size <= AFFORDABLE:
         V = np.eye(problem.size)
     else:
-        found = KrylovBasis(evolve(problem, interval=Unlimited()), 1e-4, AFFORDABLE).grow()
+        found = grown_basis(evolve(problem, interval=Unlimited()), 1e-4, AFFORDABLE)
         V = found.rows[: found.rank].T
-    A, E = on_host(problem.operator.A), on_host(problem.operator.E)
-    mass = V.T @ (V if E is None else E @ V)
-    poles, X = scipy.linalg.eig(V.T @ (A @ V), mass)
+    mass = V.T @ np.asarray(problem.operator.mass(V))
+    poles, X = scipy.linalg.eig(V.T @ np.asarray(problem.operator.apply(V)), mass)
     residues = np.linalg.norm(np.linalg.solve(mass @ X, V.T @ np.asarray(problem.B)), axis=1)
     if np.any(np.asarray(problem.C)):
         residues *= np.linalg.norm(np.asarray(problem.C) @ V @ X, axis=0)
@@ -101,7 +101,7 @@ def dominant_poles(problem: Problem, most: int) -> np.ndarray:
     return checked_shifts(poles[poles.imag >= 0][:most])
 
 
-def checked_shifts(shifts: Any) -> np.ndarray:
+def checked_shifts(shifts: Foreign) -> np.ndarray:
     """Finite shifts in the left half-plane, with each conjugate pair listed once."""
     values = np.atleast_1d(shifts)
     if values.dtype.kind not in "iufc" or values.ndim != 1 or not values.size:

@@ -1,32 +1,32 @@
 """Project onto a rational Krylov space, and solve the small problem densely."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqo._support.checks import count, memory_limit
-from jaxqo._support.tracing import (
-    assign,
-    bucket,
-    evolve,
-    frozen,
-    has_tracer,
-    precise,
-    pytree,
-    static,
+from jaxqo._support.arrays import (
+    as_type,
+    host_call,
+    is_on_host,
+    kernel,
+    on_host,
+    to_host,
+    with_derivative,
+    xp,
 )
+from jaxqo._support.checks import checked_tolerance, memory_limit, optional_count
+from jaxqo._support.tracing import assign, bucket, evolve, frozen, has_tracer, pytree, static
+from jaxqo._support.types import DType, PyTree, Real
 from jaxqo.errors import OptionError, UnstableSystemError, warn
 from jaxqo.intervals import Interval
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.pencil.scaling import Units
 from jaxqo.linalg.small import epsilon, nonzero, norm_bound
-from jaxqo.solvers.base import InBasis, Solution, Solver, checked_tolerance
-from jaxqo.solvers.dense import dense_factors, without_zero_columns
-from jaxqo.solvers.krylov.basis import KrylovBasis, Projection
+from jaxqo.solvers.base import InBasis, Replayable, Solution
+from jaxqo.solvers.dense.solver import dense_factors, without_zero_columns
+from jaxqo.solvers.krylov.basis import KrylovBasis, Projection, grown_basis
 from jaxqo.solvers.problem import Problem
 
 _SAFETY = 4.0  # Between the worst error sampled in the response and that of a Gramian.
@@ -34,7 +34,7 @@ _MARGIN = 32.0  # Between the tolerance and the error at which the basis stops g
 
 
 @pytree
-class RationalKrylov(Solver):
+class RationalKrylov(Replayable):
     """`P ≈ V P̂ Vᵀ`, where `V` spans solves with `s E − A` and `P̂` is the Gramian of `Vᵀ A V`.
 
     Poles `s` go where the projected response is worst on the interval, so only what matters there
@@ -52,7 +52,7 @@ class RationalKrylov(Solver):
             all that a trace needs.
     """
 
-    poles: Any = None
+    poles: Array | None = None
     tol: float | None = static(default=None, kw_only=True)
     rank: int | None = static(default=None, kw_only=True)
 
@@ -63,7 +63,7 @@ class RationalKrylov(Solver):
     )
 
     def __post_init__(self) -> None:
-        assign(self, tol=checked_tolerance(self.tol), rank=count("rank", self.rank))
+        assign(self, tol=checked_tolerance(self.tol), rank=optional_count("rank", self.rank))
         if self.poles is not None and not has_tracer(self.poles):
             poles = np.atleast_1d(self.poles)
             if (
@@ -83,12 +83,9 @@ class RationalKrylov(Solver):
         size, dtype = problem.size, problem.dtype
         rank, tol = min(self.rank or size, size), self.tolerance(dtype)
 
-        def on_host(problem: Problem, poles: Any) -> Any:
-            problem = jax.tree.map(np.asarray, problem)
+        def basis(problem: Problem, poles: Array | None) -> PyTree:
             try:
-                found = KrylovBasis(problem, tol / _MARGIN, rank).grow(
-                    jax.tree.map(np.asarray, poles)
-                )
+                found = grown_basis(problem, tol / _MARGIN, rank, poles)
             except (UnstableSystemError, np.linalg.LinAlgError):
                 return jax.tree.map(lambda s: np.full(s.shape, np.nan, dtype), shapes)
             return _padded(found, rank, dtype)
@@ -97,24 +94,25 @@ class RationalKrylov(Solver):
             jax.ShapeDtypeStruct(s, dtype) for s in ((rank, size), (rank,), (rank, rank), (), (2,))
         )
         fixed = (frozen(problem), lax.stop_gradient(self.poles))
-        rows, *rest = jax.pure_callback(on_host, shapes, *fixed, vmap_method="sequential")
+        rows, *rest = host_call(basis, shapes, *fixed)
         inner, error = _solve_small(problem.interval, _projected(problem, rows), *rest)
         return Solution(InBasis(inner, _Basis(rows), _Basis(rows)), error, self)
 
     def solve(self, problem: Problem) -> Solution:
         size, dtype = problem.size, problem.dtype
         budget = min(self.rank or 1536, memory_limit() // ((16 if self.rank else 48) * size))
-        krylov = KrylovBasis(problem, self.tolerance(dtype) / _MARGIN, budget)
-        found = krylov.grow(self.poles)
-        width = min(bucket(found.rank), len(found.rows))
-        rows, *rest = _padded(found, width, dtype)
-        A, E, B, C, M = jax.tree.map(lambda X: X.astype(dtype), krylov.small_model())
+        with on_host():
+            krylov = KrylovBasis(to_host(problem), self.tolerance(dtype) / _MARGIN, budget)
+            found = krylov.grow(None if self.poles is None else np.asarray(self.poles))
+            A, E, B, C, M = as_type(krylov.small_model(), dtype)
         del krylov  # Its work space is large.
+        width = max(found.rank, 1) if is_on_host() else min(bucket(found.rank), len(found.rows))
+        rows, *rest = _padded(found, width, dtype)
         more = (0, width - found.rank)
         A, E, M = jax.tree.map(lambda X: np.pad(X, more), (A, E, M))
         small = (A, E, np.pad(B, (more, (0, 0))), np.pad(C, ((0, 0), more)), M)
         inner, error = _solve_small(problem.interval, small, *rest)
-        basis = _Basis(jax.device_put(rows))
+        basis = _Basis(xp.asarray(rows))
         plan = evolve(self, poles=found.poles, rank=self.rank or bucket(found.rank * 9 // 8))
         return Solution(InBasis(without_zero_columns(inner), basis, basis), error, plan)
 
@@ -132,7 +130,7 @@ class _Basis:
         return (X.T @ self.rows).T
 
 
-def _padded(found: Projection, width: int, dtype: Any) -> tuple[np.ndarray, ...]:
+def _padded(found: Projection, width: int, dtype: DType) -> tuple[np.ndarray, ...]:
     """The rows, which of them are spare, the correction, the error and the energies."""
     spare = np.arange(width) >= found.rank
     correction = np.pad(found.correction, (0, width - found.rank))
@@ -140,60 +138,57 @@ def _padded(found: Projection, width: int, dtype: Any) -> tuple[np.ndarray, ...]
     return tuple(np.asarray(part, dtype) for part in parts)
 
 
-@jax.jit
-@precise
-def _projected(problem: Problem, rows: Array) -> tuple[Any, ...]:
+@kernel()
+def _projected(problem: Problem, rows: Array) -> PyTree:
     """`KrylovBasis.small_model`, with derivatives."""
     operator = problem.operator
 
-    def projected(times: Any) -> Array:
+    def projected(times: Callable[[Array], Array]) -> Array:
         # A few columns at a time, so that no second array of V's size is needed.
         def column(v: Array) -> Array:
             return rows @ times(v[:, None])[:, 0]
 
         return lax.map(column, rows, batch_size=max(4, 2**23 // problem.size)).T
 
-    E = None if operator.E is None else projected(operator.mass)
+    E = projected(operator.mass) if operator.has_mass else None
     M = tuple(projected(M.__matmul__) for M in problem.M)
     return projected(operator.apply), E, rows @ problem.B, problem.C @ rows.T, M
 
 
-@jax.jit
-@precise
+@kernel()
 def _solve_small(
     interval: Interval,
-    small: Any,
+    small: PyTree,
     spare: Array,
     correction: Array,
     basis_error: Array,
     energies: Array,
 ) -> tuple[InBasis, Array]:
     A, E, B, C, M = small
-    idle = jnp.diag(spare)  # Unused columns become idle, stable states.
+    idle = xp.diag(spare)  # Unused columns become idle, stable states.
     A = A + correction
     A = A - idle * nonzero(norm_bound(lax.stop_gradient(A)))
-    rounding: Any = 0.0
+    rounding: Real = 0.0
     if E is not None:
         E = E + idle * nonzero(norm_bound(lax.stop_gradient(E)))
-        rounding = epsilon(E.dtype) * jnp.linalg.cond(lax.stop_gradient(E), 1)
-    units = Units(*jnp.ones((2, len(A)), A.dtype))
-    problem = Problem(Operator(A, E, DenseLayout()), B, C, M, (None,) * len(M), interval, units)
+        rounding = epsilon(E.dtype) * xp.linalg.cond(lax.stop_gradient(E), 1)
+    problem = Problem(Operator(A, E, DenseLayout()), B, C, M, (None,) * len(M), interval)
     inner, error = dense_factors(problem, "platform", False)
 
     # The basis is accurate relative to the whole response, of which a late interval sees little.
     fixed = lax.stop_gradient(inner)
-    traces = jnp.stack([(X * X).sum() for X in (fixed.controllability(), fixed.observability())])
-    magnification = jnp.sqrt(jnp.where(traces > 0, energies / (8 * traces), 0)).max()
-    return inner, error + rounding + _SAFETY * basis_error * jnp.maximum(magnification, 1)
+    traces = xp.stack([(X * X).sum() for X in (fixed.controllability(), fixed.observability())])
+    magnification = xp.sqrt(xp.where(traces > 0, energies / (8 * traces), 0)).max()
+    return inner, error + rounding + _SAFETY * basis_error * xp.maximum(magnification, 1)
 
 
-@jax.custom_jvp
+@with_derivative
 def _warn_if_differentiated(factor: Array) -> Array:
     return factor
 
 
 @_warn_if_differentiated.defjvp
-def _warn_if_differentiated_jvp(primals: Any, tangents: Any) -> Any:
+def _warn_if_differentiated_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     warn(
         "RationalKrylov's Z and Y lack the part of their derivative that leaves the Krylov space. "
         "To differentiate the factors themselves, use ADI, Quadrature or a dense solver."

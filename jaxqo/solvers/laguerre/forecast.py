@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxqo.linalg.small import epsilon
-from jaxqo.linalg.sparse.backends import HostLU
 from jaxqo.solvers.laguerre.solver import Laguerre
 from jaxqo.solvers.problem import Problem
 
@@ -32,14 +31,15 @@ def promising_series(problem: Problem, most_terms: int) -> list[Laguerre]:
 
 
 def _ritz_values(problem: Problem) -> np.ndarray:
-    A, E = np.asarray(problem.operator.A), problem.operator.E
-    mass = None if E is None else HostLU(np.asarray(E))
-    basis, images = np.zeros((2, _RITZ_VALUES, problem.size), A.dtype)
-    x = np.random.default_rng(0).normal(size=problem.size).astype(A.dtype)
+    pencil = problem.operator
+    mass = pencil.factor(1.0, 0.0) if pencil.has_mass else None
+    basis, images = np.zeros((2, _RITZ_VALUES, problem.size), pencil.dtype)
+    x = np.random.default_rng(0).normal(size=problem.size).astype(pencil.dtype)
     for k in range(_RITZ_VALUES):
         for _ in range(2):
             x = x - (basis @ x) @ basis
         basis[k] = x / (np.linalg.norm(x) or 1)
-        images[k] = x = A @ basis[k] if mass is None else mass.solve(A @ basis[k])
+        image = pencil.apply(basis[k][:, None])
+        images[k] = x = np.asarray(image if mass is None else mass.solve(image))[:, 0]
     projected = basis @ images.T
     return np.linalg.eigvals(projected) if np.isfinite(projected).all() else projected

@@ -1,38 +1,41 @@
 """Estimate the error of a Laguerre series, and choose `α`, damping and `N` by it."""
 
-import functools
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqo._support.arrays import kernel, xp
+from jaxqo._support.numpy_backend import vmap
 from jaxqo._support.progress import progress_bar
-from jaxqo._support.tracing import precise
+from jaxqo._support.types import Real
 from jaxqo.linalg.flow import laguerre_coefficients
-from jaxqo.linalg.pencil.operator import Resolvent
+from jaxqo.linalg.pencil.protocol import Inverse
 from jaxqo.linalg.pencil.spectrum import typical_rate
 from jaxqo.linalg.small import epsilon, frobenius, long_probes, nonzero, probes, side_by_side
+from jaxqo.solvers.laguerre.weights import laguerre_weights
 from jaxqo.solvers.problem import Drive, Problem
+
+_Point = tuple[float, float | None]  # α and the damping.
 
 
 def series_errors(
-    resolvent: Resolvent,
+    resolvent: Inverse,
     alpha: Array,
     F: Array,
     drive: Drive,
     weights: Array,
     lengths: Sequence[int],
-) -> Array:
-    """The relative error of the Gramians from each number of terms, up to half of those in `F`."""
+) -> tuple[Array, Array]:
+    """The Gramians' relative error from each number of terms, up to half of `F`, and about `‖Y‖`."""
     resolvent, alpha, F, drive, weights = lax.stop_gradient((resolvent, alpha, F, drive, weights))
     sketch = long_probes(F.shape[1], 12, F.dtype).T
     dual = laguerre_coefficients(resolvent.T, alpha, drive.sketch(), len(F), sketch.__matmul__)
-    primal = jnp.einsum("pn,knm->kpm", sketch, F)
-    return jnp.maximum(*(_errors(series, weights, lengths) for series in (primal, dual)))
+    primal = sketch @ F
+    errors = xp.maximum(*(_errors(series, weights, lengths) for series in (primal, dual)))
+    return errors, frobenius(xp.tensordot(weights[: lengths[-1]].T, dual[: lengths[-1]], 1))
 
 
 def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
@@ -40,31 +43,34 @@ def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     stands for the terms not seen."""
     total, F = len(F), F / nonzero(abs(F).max())
     keep = (np.arange(total) < np.array([total, 3 * total // 4, *lengths])[:, None]).astype(F.dtype)
-    factors = jnp.einsum("kq,lk,kpm->lpqm", weights, keep, F).reshape(len(keep), F.shape[1], -1)
+    factors = xp.tensordot(keep[:, :, None, None] * F, weights, (1, 0)).reshape(
+        len(keep), F.shape[1], -1
+    )
     gramians = factors @ factors.mT
-    norms = jax.vmap(frobenius)(gramians)
-    distances = jax.vmap(frobenius)(gramians[0] - gramians)
+    norms = vmap(frobenius)(gramians)
+    distances = vmap(frobenius)(gramians[0] - gramians)
     # A series that does not converge at all can give the same wrong Gramian at every length.
-    distances += jax.vmap(frobenius)(factors[0] - factors) ** 2
+    distances += vmap(frobenius)(factors[0] - factors) ** 2
     # Damping makes Z a sum of terms far larger than itself.
-    term_sizes = jnp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
-    rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / jnp.sqrt(nonzero(norms[0]))
-    least = jnp.minimum(norms[0], norms[2:])
+    term_sizes = xp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
+    rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / xp.sqrt(nonzero(norms[0]))
+    least = xp.minimum(norms[0], norms[2:])
     errors = (distances[2:] + 4 * distances[1]) / nonzero(least)
     vanished = (least == 0) & (abs(F).max() > 0)  # The functions died before the interval began.
-    return jnp.where(vanished, 1, errors + rounding)
+    return xp.where(vanished, 1, errors + rounding)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@precise
-def _trial(problem: Problem, alpha: Array, damping: Any, lengths: tuple[int, ...]) -> Array:
+@kernel(3)
+def _trial(
+    problem: Problem, alpha: Array, damping: Array | None, lengths: tuple[int, ...]
+) -> Array:
     resolvent = problem.operator.factor(alpha if damping is None else alpha + damping)
     total = 2 * lengths[-1]
-    weights = problem.interval.laguerre_weights(total, alpha, damping)
+    weights = laguerre_weights(problem.interval, total, alpha, damping)
     F = laguerre_coefficients(resolvent, alpha, problem.B, total)
     mixture = weights @ probes(weights.shape[1], 4, alpha.dtype)
-    drive = problem.drive(side_by_side(jnp.tensordot(mixture.T, F, 1)))
-    return series_errors(resolvent, alpha, F, drive, weights, lengths)
+    drive = problem.drive(side_by_side(xp.tensordot(mixture.T, F, 1)))
+    return series_errors(resolvent, alpha, F, drive, weights, lengths)[0]
 
 
 def alpha_range(problem: Problem) -> tuple[float, float]:
@@ -79,11 +85,16 @@ def alpha_range(problem: Problem) -> tuple[float, float]:
 
 
 def choose_series(
-    problem: Problem, alpha: Any, damping: Any, terms: int | None, budget: int, tol: float
+    problem: Problem,
+    alpha: Real | None,
+    damping: Real | None,
+    terms: int | None,
+    budget: int,
+    tol: float,
 ) -> tuple[float, int, float | None]:
     """Fill in what is `None` with the shortest series that meets `tol`, or else the best one."""
     low, high = (float(alpha),) * 2 if alpha is not None else alpha_range(problem)
-    dampings: list[Any] = [None if damping is None else float(damping)]
+    dampings: list[float | None] = [None if damping is None else float(damping)]
     if damping is None and not problem.interval.needs_stability:
         digits = -np.log(epsilon(problem.dtype))
         dampings = [share * digits * min(problem.interval.rates()) for share in (0, 0.12, 0.3)]
@@ -94,9 +105,11 @@ def choose_series(
             lengths = (
                 (terms,) if terms else tuple(sorted({-(-longest * k // 8) for k in (3, 4, 6, 8)}))
             )
-            trials: dict[tuple[float, Any], np.ndarray] = {}
+            trials: dict[_Point, np.ndarray] = {}
 
-            def score(point: Any, trials: Any = trials) -> tuple[int, float]:
+            def score(
+                point: _Point, trials: Mapping[_Point, np.ndarray] = trials
+            ) -> tuple[int, float]:
                 enough = np.flatnonzero(trials[point] <= tol / 2)
                 return (
                     (enough[0], trials[point][enough[0]])
@@ -108,8 +121,8 @@ def choose_series(
             points = list(itertools.product(alphas.tolist(), dampings))
             for zoom in (3**0.5, 3**0.25, None):
                 for point in points:
-                    cast = jax.tree.map(problem.dtype.type, point)
-                    errors = np.asarray(_trial(problem, *cast, lengths))
+                    typed = jax.tree.map(problem.dtype.type, point)
+                    errors = np.asarray(_trial(problem, *typed, lengths))
                     trials[point] = np.nan_to_num(errors, nan=np.inf)
                     bar.update()
                 best = min(trials, key=score)

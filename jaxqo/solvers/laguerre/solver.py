@@ -1,29 +1,28 @@
 """The Laguerre series of the response, on one factorisation."""
 
-import functools
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqo._support.checks import count, positive
-from jaxqo._support.tracing import assign, bucket, evolve, frozen, precise, pytree, static
+from jaxqo._support.arrays import checkpoint, kernel, xp
+from jaxqo._support.checks import checked_tolerance, optional_count, positive
+from jaxqo._support.tracing import assign, bucket, evolve, frozen, pytree, static
+from jaxqo._support.types import PyTree, Real
 from jaxqo.errors import OptionError, warn
 from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank, principal_rotation
-from jaxqo.linalg.flow import laguerre_coefficients
-from jaxqo.linalg.pencil.operator import Resolvent
-from jaxqo.linalg.small import epsilon, side_by_side
-from jaxqo.solvers.base import Solution, Solver, checked_tolerance
+from jaxqo.linalg.flow import has_many_blocks, laguerre_coefficients
+from jaxqo.linalg.pencil.protocol import Inverse
+from jaxqo.linalg.small import epsilon, frobenius, side_by_side
+from jaxqo.solvers.base import Replayable, Solution
 from jaxqo.solvers.laguerre.plan import choose_series, series_errors
+from jaxqo.solvers.laguerre.weights import laguerre_weights
 from jaxqo.solvers.problem import Drive, Problem
 
 _WIDE = 128  # Columns of Z beyond which compressing it pays.
 
 
 @pytree
-class Laguerre(Solver):
+class Laguerre(Replayable):
     """`e^{At} B ≈ e^{σt} Σ_{i<N} F_i φ_i(t)`, so that `P ≈ F (D̄ ⊗ I) Fᵀ`.
 
     The `φ_i` are the Laguerre functions of scale `α`, and `D̄` is their Gram matrix on the
@@ -39,9 +38,9 @@ class Laguerre(Solver):
         rank: How many columns of `Z` to keep; by default all that matter.
     """
 
-    alpha: Any = None
+    alpha: Real | None = None
     terms: int | None = static(default=None)
-    damping: Any = None
+    damping: Real | None = None
     tol: float | None = static(default=None, kw_only=True)
     max_terms: int | None = static(default=None, kw_only=True)
     rank: int | None = static(default=None, kw_only=True)
@@ -57,7 +56,10 @@ class Laguerre(Solver):
             alpha=positive("alpha", self.alpha),
             damping=positive("damping", self.damping, allow_zero=True),
             tol=checked_tolerance(self.tol),
-            **{name: count(name, getattr(self, name)) for name in ("terms", "max_terms", "rank")},
+            **{
+                name: optional_count(name, getattr(self, name))
+                for name in ("terms", "max_terms", "rank")
+            },
         )
 
     @property
@@ -90,12 +92,12 @@ class Laguerre(Solver):
                 return moved
         return solution
 
-    def _series(self, problem: Problem) -> tuple[Any, Any]:
+    def _series(self, problem: Problem) -> PyTree:
         if self.damping is not None and problem.interval.needs_stability:
             raise OptionError("damping needs a finite time interval; leave it out here.")
         if np.ndim(self.alpha) or np.ndim(self.damping):
             raise OptionError("alpha and damping must be single numbers; use jax.vmap for several.")
-        return jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), (self.alpha, self.damping))
+        return jax.tree.map(lambda x: xp.asarray(x, problem.dtype), (self.alpha, self.damping))
 
 
 @pytree
@@ -106,36 +108,42 @@ class Hankel:
     Hankel matrix of the moments `Kᵀ F_k`.
     """
 
-    resolvent: Resolvent
+    resolvent: Inverse
     alpha: Array
     weights: Array  # (N, N)
     mixing: Array  # (N, m, rank), which makes Z from the coefficients.
     moments: Array  # (2N, columns of K, m)
     drive: Drive
     Z: Array
+    dual_size: Array
+
+    def extent(self) -> Array:
+        return self.dual_size * frobenius(self.resolvent.operator.mass(self.Z))
 
     def cross(self) -> Array:
         terms = len(self.weights)
-        differences = (self.moments[:-1] - self.moments[1:]) / jnp.sqrt(2 * self.alpha)
+        differences = (self.moments[:-1] - self.moments[1:]) / xp.sqrt(2 * self.alpha)
 
         def block_row(i: Array) -> Array:
             window = lax.dynamic_slice_in_dim(differences, i, terms)
-            return jnp.einsum("jkm,jmc->kc", window, self.mixing)
+            return xp.tensordot(window, self.mixing, ([0, 2], [0, 1]))
 
-        rows = lax.map(block_row, jnp.arange(terms))
-        return jnp.tensordot(self.weights.T, rows, 1).reshape(-1, rows.shape[-1])
+        rows = lax.map(block_row, xp.arange(terms))
+        return xp.tensordot(self.weights.T, rows, 1).reshape(-1, rows.shape[-1])
 
+    @kernel(compile_if=lambda self, left, _: has_many_blocks(self.resolvent.operator))
     def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
         dual, rank = self.resolvent.T, left.shape[1]
-        parts = jnp.tensordot(self.weights, left.reshape(len(self.weights), -1, rank), 1)
+        parts = xp.tensordot(self.weights, left.reshape(len(self.weights), -1, rank), 1)
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)  # Recomputing beats storing.
         def horner(W: Array, part: Array) -> tuple[Array, None]:
-            source = self.drive.times(jnp.sqrt(2 * self.alpha) * part)
+            source = self.drive.times(xp.sqrt(2 * self.alpha) * part)
             return W + dual.solve(source - 2 * self.alpha * dual.operator.mass(W)), None
 
-        start = jnp.zeros((len(self.Z), rank), left.dtype)
-        return lax.scan(horner, start, parts, reverse=True)[0], self.Z @ right
+        start = xp.zeros((len(self.Z), rank), left.dtype)
+        return lax.scan(checkpoint(horner, prevent_cse=False), start, parts, reverse=True)[
+            0
+        ], self.Z @ right
 
     def controllability(self) -> Array:
         return self.Z
@@ -144,41 +152,42 @@ class Hankel:
         F = laguerre_coefficients(
             self.resolvent.T, self.alpha, self.drive.full(), len(self.weights)
         )
-        Y = side_by_side(jnp.tensordot(self.weights.T, F, 1))
+        Y = side_by_side(xp.tensordot(self.weights.T, F, 1))
         return compress(Y) if Y.shape[1] > len(Y) else Y
 
 
-def _expand(problem: Problem, alpha: Array, damping: Array | None, terms: int) -> tuple[Any, ...]:
+def _expand(
+    problem: Problem, alpha: Array, damping: Array | None, terms: int
+) -> tuple[Inverse, Array, Array, Array]:
     """The resolvent, `2N` coefficients, weights for all of them, and square weights for `N`."""
     resolvent = problem.operator.factor(alpha if damping is None else alpha + damping)
     F = laguerre_coefficients(resolvent, alpha, problem.B, 2 * terms)
-    longer = problem.interval.laguerre_weights(2 * terms, alpha, damping)
-    return resolvent, F, longer, longer[:terms] @ jnp.linalg.qr(frozen(longer[:terms].T))[0]
+    longer = laguerre_weights(problem.interval, 2 * terms, alpha, damping)
+    return resolvent, F, longer, longer[:terms] @ xp.linalg.qr(frozen(longer[:terms].T))[0]
 
 
-@functools.partial(jax.jit, static_argnums=3)
-@precise
+@kernel(3)
 def _compressed_factor(problem: Problem, alpha: Array, damping: Array | None, terms: int) -> Array:
     _, F, _, weights = _expand(problem, alpha, damping, terms)
-    return compress(side_by_side(jnp.tensordot(weights.T, F[:terms], 1)))
+    return compress(side_by_side(xp.tensordot(weights.T, F[:terms], 1)))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-@precise
+@kernel(3, 4)
 def _run(
     problem: Problem, alpha: Array, damping: Array | None, terms: int, rank: int | None
 ) -> tuple[Hankel, Array]:
     resolvent, F, longer, weights = _expand(problem, alpha, damping, terms)
     size, inputs = problem.B.shape
-    mixing = jnp.kron(weights, jnp.eye(inputs, dtype=problem.dtype))
-    Z, dropped = side_by_side(F[:terms]) @ mixing, jnp.zeros((), problem.dtype)
+    mixing = xp.kron(weights, xp.eye(inputs, dtype=problem.dtype))
+    Z, dropped = side_by_side(F[:terms]) @ mixing, xp.zeros((), problem.dtype)
     if min(size, rank or size) < terms * inputs:
         rotation = principal_rotation(Z)
         Z, dropped = keep_columns(Z @ rotation, rank)
         mixing = mixing @ rotation[:, :rank]
     drive = problem.drive(Z)
     moments = drive.observe(side_by_side(F)).reshape(-1, 2 * terms, inputs).swapaxes(0, 1)
-    factors = Hankel(
-        resolvent, alpha, weights, mixing.reshape(terms, inputs, -1), moments, drive, Z
-    )
-    return factors, series_errors(resolvent, alpha, F, drive, longer, [terms])[0] + dropped
+    errors, dual_size = series_errors(resolvent, alpha, F, drive, longer, [terms])
+    mixing = mixing.reshape(terms, inputs, -1)
+    return Hankel(resolvent, alpha, weights, mixing, moments, drive, Z, dual_size), errors[
+        0
+    ] + dropped

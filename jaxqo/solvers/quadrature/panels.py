@@ -1,32 +1,32 @@
 """Composite Gauss rules for the response: choose their panels, and sweep through them."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
+from jaxqo._support.arrays import checkpoint, xp
 from jaxqo._support.progress import progress_bar
-from jaxqo._support.tracing import evolve, precise, pytree, static
+from jaxqo._support.tracing import evolve, pytree, static
+from jaxqo._support.types import PyTree, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval, TimeInterval
-from jaxqo.intervals.base import Panel, Sweep
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.small import nonzero, side_by_side
+from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.rules import gauss_legendre
+from jaxqo.linalg.small import nonzero, safe_sqrt, side_by_side
+from jaxqo.solvers.quadrature.sampling import Sweep, band_nodes, begin_sweep, sample_panel
 
 
 @pytree
 class Rule:
     """Panels `(segment, from, to)` in fractions of an interval's pieces, so they move with it."""
 
-    panels: Any
-    rate: Any  # The unit of an endless piece, in 1/s.
+    panels: Array
+    rate: Real  # The unit of an endless piece, in 1/s.
     nodes: int = static()
     kind: str = static()  # Of the interval that it was made for.
-    mesh: Any = static(default=None)
+    mesh: Mesh | None = static(default=None)
 
     def __repr__(self) -> str:
         return f"<{np.shape(self.panels)[0]} panels of {self.nodes} nodes>"
@@ -40,30 +40,48 @@ class Rule:
             )
 
     def sweep(
-        self, operator: Operator, B: Array, interval: Interval, keep: Callable[[Array], Any]
-    ) -> tuple[Any, Sweep, Array]:
+        self, operator: Pencil, B: Array, interval: Interval, keep: Callable[[Array], PyTree]
+    ) -> tuple[PyTree, Sweep, Array]:
         """`keep` of each panel's samples, the final state, and the relative error of the rule."""
-        panels, rate = (
-            lax.stop_gradient(jnp.asarray(x, B.dtype)) for x in (self.panels, self.rate)
-        )
+        panels, rate = (lax.stop_gradient(xp.asarray(x, B.dtype)) for x in (self.panels, self.rate))
 
-        @jax.checkpoint  # A derivative would otherwise store a factorisation for every node.
-        def step(sweep: Sweep, row: Array) -> tuple[Sweep, Any]:
-            sweep, panel = interval.sample(operator, sweep, row, rate, self.nodes, self.mesh)
+        @checkpoint  # A derivative would otherwise store a factorisation for every node.
+        def step(sweep: Sweep, row: Array) -> tuple[Sweep, PyTree]:
+            sweep, panel = sample_panel(interval, operator, sweep, row, rate, self.nodes, self.mesh)
             return sweep, (keep(panel.samples), panel.energy, panel.error)
 
-        sweep, (kept, energies, errors) = lax.scan(step, interval.begin_sweep(operator, B), panels)
-        total = nonzero(jnp.maximum(energies, 0).sum())
-        error = (errors / jnp.where(energies < 0, -energies, total)).sum()
-        return kept, sweep, error + _never_ends(interval) * energies[-1] / total
+        sweep, (kept, energies, errors) = lax.scan(step, begin_sweep(interval, operator, B), panels)
+        total = nonzero(xp.maximum(energies, 0).sum())
+        error = (errors / xp.where(energies < 0, -energies, total)).sum()
+        error = error + _never_ends(interval) * energies[-1] / total
+        if isinstance(interval, TimeInterval) and not interval.endless:
+            error = xp.where(xp.isinf(xp.max(interval.stop)), xp.nan, error)  # A traced end.
+        return kept, sweep, error
 
-    def samples(self, operator: Operator, B: Array, interval: Interval) -> tuple[Array, Array]:
+    def samples(self, operator: Pencil, B: Array, interval: Interval) -> tuple[Array, Array]:
         """A factor of the Gramian with a column for each node and input, and its error."""
         blocks, _, error = self.sweep(operator, B, interval, lambda samples: samples)
         return side_by_side(blocks), error
 
+    def points(self, interval: Interval) -> tuple[Array, Array]:
+        """The times or frequencies of `samples`, `(panels, nodes)`, and the roots of their weights."""
+        lower, upper = interval.pieces()
+        rows, rate = (
+            lax.stop_gradient(xp.asarray(x, lower.dtype)) for x in (self.panels, self.rate)
+        )
+        segment, first, last = rows[:, 0].astype(xp.int32), rows[:, 1:2], rows[:, 2:]
+        if not isinstance(interval, TimeInterval):
+            return band_nodes(
+                lower[segment, None], upper[segment, None], first, last, rate, self.nodes
+            )
+        fractions, weights = gauss_legendre(self.nodes, lower.dtype)
+        edges = xp.concatenate([0 * lower[:1], xp.stack([lower, upper], 1).ravel()])
+        lengths = xp.where(xp.isinf(edges[1:]), 1 / rate, xp.diff(edges))[segment, None]
+        roots = safe_sqrt((segment % 2)[:, None] * lengths * (last - first) * weights)
+        return edges[segment, None] + lengths * (first + (last - first) * fractions), roots
+
     def refined(
-        self, operator: Operator, B: Array, interval: Interval, tol: float, budget: int
+        self, operator: Pencil, B: Array, interval: Interval, tol: float, budget: int
     ) -> tuple["Rule", Array]:
         """Halve panels until each resolves the response to `B`. Also gives a sketch of `Z`.
 
@@ -71,19 +89,25 @@ class Rule:
         """
         waiting = [tuple(row) for row in np.asarray(self.panels).tolist()[::-1]]
         accepted: list[tuple[float, ...]] = []
-        sweep, rate = _begin(operator, B, interval), B.dtype.type(self.rate)
+        sweep, rate = begin_sweep(interval, operator, B), B.dtype.type(self.rate)
         total, sketch, random = 0.0, np.zeros((len(B), 4), B.dtype), np.random.default_rng(0)
         with progress_bar("Quadrature panels") as bar:
             while waiting:
                 segment, lower, upper = row = waiting.pop()
-                following, panel = _sample(
-                    operator, interval, sweep, np.array(row, B.dtype), rate, self.nodes, self.mesh
+                following, panel = sample_panel(
+                    interval, operator, sweep, np.array(row, B.dtype), rate, self.nodes, self.mesh
                 )
                 energy, error = float(panel.energy), float(panel.error)
                 middle = float(B.dtype.type((lower + upper) / 2))
                 reference = -energy if energy < 0 else total + energy
+                hopeless = not np.isfinite(np.asarray(sweep.state)).all()
                 room = len(accepted) + len(waiting) + 2 <= budget
-                if not error <= reference * tol / 16 and room and lower + 1e-30 < middle < upper:
+                if (
+                    not error <= reference * tol / 16
+                    and room
+                    and not hopeless
+                    and lower + 1e-30 < middle < upper
+                ):
                     waiting += [(segment, middle, upper), (segment, lower, middle)]
                     continue
                 accepted.append(row)
@@ -93,9 +117,9 @@ class Rule:
                 if not waiting and room and _never_ends(interval) and energy > total * tol / 16:
                     waiting.append((segment, upper, 2 * upper))
                 bar.update()
-        return evolve(self, panels=np.array(accepted)), jnp.asarray(sketch)
+        return evolve(self, panels=np.array(accepted)), xp.asarray(sketch)
 
-    def halved(self, chosen: Any = slice(None)) -> "Rule":
+    def halved(self, chosen: slice | Sequence[int] = slice(None)) -> "Rule":
         """The rule with the chosen panels, by default all, split in two."""
         rows = np.asarray(self.panels)
         parts = np.ones(len(rows), int)
@@ -115,15 +139,3 @@ class Rule:
 def _never_ends(interval: Interval) -> bool:
     """Endless time is cut off where the response has died; an endless band is mapped to [0, 1)."""
     return isinstance(interval, TimeInterval) and interval.endless
-
-
-@jax.jit
-@precise
-def _begin(operator: Operator, B: Array, interval: Interval) -> Sweep:
-    return interval.begin_sweep(operator, B)
-
-
-@functools.partial(jax.jit, static_argnums=(5, 6))
-@precise
-def _sample(operator: Operator, interval: Interval, *arguments: Any) -> tuple[Sweep, Panel]:
-    return interval.sample(operator, *arguments)

@@ -1,28 +1,31 @@
 """Gramian factors from samples of the state response."""
 
-import functools
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from jaxqo._support.checks import count, require_memory
-from jaxqo._support.tracing import assign, bucket, evolve, precise, pytree, static
+from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.checks import checked_tolerance, optional_count, require_memory
+from jaxqo._support.tracing import assign, bucket, evolve, pytree, static
+from jaxqo._support.types import Real
 from jaxqo.intervals import Interval, TimeInterval
+from jaxqo.intervals.band import Unlimited
 from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank
-from jaxqo.linalg.flow import has_exponential
-from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.flow import has_exponential, has_many_blocks
+from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.spectrum import typical_rate
-from jaxqo.linalg.small import epsilon
-from jaxqo.solvers.base import Solution, Solver, Stored, checked_tolerance
+from jaxqo.linalg.small import epsilon, frobenius, nonzero, side_by_side
+from jaxqo.solvers.base import Replayable, Solution, Stored
 from jaxqo.solvers.problem import Drive, Problem
 from jaxqo.solvers.quadrature.panels import Rule
+from jaxqo.solvers.quadrature.sampling import first_panels
+
+_LARGEST_FORMED = 2**22  # Entries of Y.
 
 
 @pytree
-class Quadrature(Solver):
+class Quadrature(Replayable):
     """`Z = [√w₁ x₁, √w₂ x₂, …]`, for samples `x` of `e^{At} B` or of `(jνE − A)⁻¹ B`.
 
     Gauss panels are halved until each resolves the response, which crowds them near lightly damped
@@ -43,12 +46,15 @@ class Quadrature(Solver):
     nodes: int | None = static(default=None, kw_only=True)
     max_panels: int | None = static(default=None, kw_only=True)
     rank: int | None = static(default=None, kw_only=True)
-    mesh: Any = static(default=None, kw_only=True)
+    mesh: Mesh | None = static(default=None, kw_only=True)
 
     advice = "Raise max_panels, plan anew with Quadrature(), or use RationalKrylov()."
 
     def __post_init__(self) -> None:
-        sizes = {name: count(name, getattr(self, name)) for name in ("nodes", "max_panels", "rank")}
+        sizes = {
+            name: optional_count(name, getattr(self, name))
+            for name in ("nodes", "max_panels", "rank")
+        }
         assign(self, tol=checked_tolerance(self.tol), **sizes)
 
     @property
@@ -67,7 +73,9 @@ class Quadrature(Solver):
         rule = self.refine(rule, problem, problem.operator.T, _dual_sketch(problem, sketch))[0]
         rule = evolve(self, rule=rule.padded()).rule_for(problem)
         Z, error = _factor(problem, rule)
-        rank = self.rank or bucket(numerical_rank(Z, epsilon(problem.dtype) ** 0.5) + 4)
+        rank = self.rank or bucket(
+            numerical_rank(Z, min(epsilon(problem.dtype) ** 0.5, self.tolerance(problem.dtype))) + 4
+        )
         plan = evolve(self, rule=rule, rank=rank)
         factors, error = _complete(problem, rule, Z, error, rank)
         return Solution(factors, error, plan)
@@ -78,11 +86,11 @@ class Quadrature(Solver):
         rate = float(typical_rate(problem.operator, problem.B))
         nodes = max(self.nodes or (40 if cheap else 16), 4)
         return Rule(
-            np.array(problem.interval.first_panels()), rate, nodes, kind=problem.interval.kind
+            np.array(first_panels(problem.interval)), rate, nodes, kind=problem.interval.kind
         )
 
     def refine(
-        self, rule: Rule, problem: Problem, operator: Operator, B: Array
+        self, rule: Rule, problem: Problem, operator: Pencil, B: Array
     ) -> tuple[Rule, Array]:
         """Refine a rule for one right-hand side, within this solver's tolerance and budget."""
         tol = self.tolerance(problem.dtype)
@@ -102,21 +110,27 @@ class Streamed:
     """Sampled factors, with `Y` left unformed: it has a column for each node and column of `K`."""
 
     rule: Rule
-    operator: Operator
+    operator: Pencil
     interval: Interval
     drive: Drive
     Z: Array
+    dual_size: Array
+
+    def extent(self) -> Array:
+        return self.dual_size * frobenius(self.operator.mass(self.Z))
 
     def observe(self, B: Array) -> Array:
         """`Yᵀ B`."""
         blocks = self.rule.sweep(self.operator, B, self.interval, self.drive.observe)[0]
         return blocks.reshape(-1, B.shape[1])
 
+    @kernel(compile_if=lambda self: has_many_blocks(self.operator))
     def cross(self) -> Array:
         return self.observe(self.operator.mass(self.Z))
 
+    @kernel(compile_if=lambda *_: True)  # Only JAX can transpose the sweep.
     def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
-        transposed = jax.vjp(self.observe, jnp.zeros((len(self.Z), left.shape[1]), left.dtype))[1]
+        transposed = jax.vjp(self.observe, xp.zeros((len(self.Z), left.shape[1]), left.dtype))[1]
         return transposed(left)[0], self.Z @ right
 
     def controllability(self) -> Array:
@@ -127,21 +141,30 @@ class Streamed:
         return compress(Y) if Y.shape[1] > len(Y) else Y
 
 
-@jax.jit
-@precise
+@kernel()
 def _dual_sketch(problem: Problem, Z: Array) -> Array:
     return problem.drive(Z).sketch()
 
 
-@jax.jit
-@precise
+@kernel(compile_if=lambda problem, _: has_many_blocks(problem.operator))
 def _factor(problem: Problem, rule: Rule) -> tuple[Array, Array]:
-    samples, error = rule.samples(problem.operator, problem.B, problem.interval)
-    return compress(samples), error
+    blocks, sweep, error = rule.sweep(problem.operator, problem.B, problem.interval, lambda X: X)
+    Z = compress(side_by_side(blocks))
+    if isinstance(problem.interval, Unlimited) and not is_on_host():
+        error = error + _anticausal_share(
+            *lax.stop_gradient((problem, sweep.actions, Z, rule.rate))
+        )
+    return Z, error
 
 
-@functools.partial(jax.jit, static_argnums=4)
-@precise
+def _anticausal_share(problem: Problem, integral: Array, Z: Array, rate: Real) -> Array:
+    """The integral of the resolvent over all frequencies is `E⁻¹ / 2` only if the poles are stable."""
+    pencil, rate = problem.operator, xp.asarray(rate, problem.dtype)
+    missing = pencil.factor(rate).solve(2 * pencil.mass(integral) - problem.B)
+    return 2 * rate * (frobenius(missing) / nonzero(frobenius(Z))) ** 2
+
+
+@kernel(4, compile_if=lambda problem, *_: has_many_blocks(problem.operator))
 def _complete(
     problem: Problem, rule: Rule, Z: Array, error: Array, rank: int | None
 ) -> tuple[Stored | Streamed, Array]:
@@ -149,9 +172,14 @@ def _complete(
     Z, dropped = keep_columns(Z, rank)
     drive = problem.drive(Z)
     error = error + dropped + 16 * epsilon(Z.dtype)
-    if not problem.M:
+    # Forming Y spares the transposed sweep, which would have to be compiled.
+    entries = len(rule.panels) * rule.nodes * drive.width * problem.size
+    if not problem.M or (is_on_host() and entries <= _LARGEST_FORMED):
         Y, dual_error = rule.samples(operator.T, drive.full(), interval)
-        return Stored(Z, Y, operator.mass(Z)), jnp.maximum(error, dual_error)
+        Y = compress(Y) if is_on_host() and Y.shape[1] > len(Y) else Y
+        return Stored(Z, Y, operator.mass(Z)), xp.maximum(error, dual_error)
     fixed = lax.stop_gradient((operator.T, drive.sketch(), interval))
-    dual_error = rule.sweep(*fixed, lambda _: None)[2]
-    return Streamed(rule, operator, interval, drive, Z), jnp.maximum(error, dual_error)
+    sizes, _, dual_error = rule.sweep(*fixed, frobenius)
+    return Streamed(rule, operator, interval, drive, Z, frobenius(sizes)), xp.maximum(
+        error, dual_error
+    )

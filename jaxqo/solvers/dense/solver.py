@@ -1,26 +1,29 @@
 """The dense solvers, which differ only in how they solve a Lyapunov equation."""
 
-import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqo._support.checks import require_memory
-from jaxqo._support.tracing import assign, evolve, precise, pytree, static
+from jaxqo._support.arrays import kernel, xp
+from jaxqo._support.checks import checked_tolerance, require_memory
+from jaxqo._support.tracing import assign, evolve, pytree, static
+from jaxqo._support.types import DType, Foreign
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.dense.factors import psd_factor, trimmed
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.small import epsilon, identity_like, nonzero, norm_bound
-from jaxqo.solvers.base import InBasis, Solution, Solver, Stored, checked_tolerance
+from jaxqo.linalg.pencil.operator import standard_form
+from jaxqo.linalg.small import epsilon, frobenius, nonzero, norm_bound
+from jaxqo.solvers.base import InBasis, Replayable, Solution, Stored
+from jaxqo.solvers.dense.integrals import dense_gramian
 from jaxqo.solvers.problem import Problem
 
 _MATRICES_AT_ONCE = 24
 
 
 @pytree
-class DenseSolver(Solver):
+class DenseSolver(Replayable):
     """`BartelsStewart` on a CPU and `SignIteration` elsewhere, chosen when the program is lowered.
 
     Finite time intervals need no Lyapunov equation. All dense solvers integrate them by doubling,
@@ -73,34 +76,18 @@ class SignIteration(DenseSolver):
     method: ClassVar[Method] = "sign"
 
 
-def without_zero_columns(factors: Any) -> InBasis:
+def without_zero_columns(factors: Foreign) -> InBasis:
     """Known dense factors at about their numerical rank, which makes the SVD small."""
     return evolve(factors, inner=Stored(trimmed(factors.inner.Z), trimmed(factors.inner.Y)))
 
 
-def require_dense_memory(size: int, dtype: Any) -> None:
+def require_dense_memory(size: int, dtype: DType) -> None:
     """Refuse a dense solve that cannot fit."""
     remedy = "Use a low-rank solver: solver=None, ADI(), RationalKrylov() or Quadrature()."
     require_memory(f"A dense solve with {size} states", _MATRICES_AT_ONCE * size**2, dtype, remedy)
 
 
-def standard_form(operator: Operator) -> tuple[Array, Array | None]:
-    """`E⁻¹A` and `E⁻¹` as dense matrices; `None` stands for the identity."""
-    operator = operator.densified()
-    A = jnp.asarray(operator.A)
-    if operator.E is None:
-        return A, None
-    both = operator.unmass(jnp.hstack([A, identity_like(A)]))
-    return both[:, : len(A)], both[:, len(A) :]
-
-
-def observed_weight(problem: Problem, P: Array) -> Array:
-    """`Cᵀ C + Σ M_k P M_k`."""
-    return sum((M @ (M @ P).T for M in problem.M), problem.C.T @ problem.C)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2))
-@precise
+@kernel(1, 2)
 def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBasis, Array]:
     """Square factors and their error. If `checked`, they are NaN where no Gramian exists."""
     A, unmass = standard_form(problem.operator)
@@ -114,18 +101,54 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
         B, C = U.T @ B, C @ U
     M = problem.M if U is None else tuple(U.T @ (M @ U) for M in problem.M)
 
-    integrate = interval.dense_gramian(equation, checked)
+    integrate = dense_gramian(interval, equation, checked)
     P = integrate(B @ B.T, False)
-    Q = integrate(observed_weight(evolve(problem, C=C, M=M), P), True)
+    Q = integrate(evolve(problem, C=C, M=M).observed_weight(P), True)
 
-    rounding = epsilon(A.dtype) * norm_bound(lax.stop_gradient(A))
-    if interval.needs_stability and checked:
-        decay = equation.slowest_decay(P)
-        error = jnp.where(decay > 2 * rounding, rounding / decay, jnp.nan)
+    if interval.needs_stability:
+        error = _equation_error(equation, A, (P, Q), (B, C.T), interval, checked)
         P = P + 0 * error
-    else:
-        error = rounding * lax.stop_gradient(P.trace() / nonzero((B * B).sum()))
+    else:  # Each doubling adds rounding, in proportion to the state's lifetime in first steps.
+        sizes = lax.stop_gradient((abs(A).sum(1), P.diagonal(), B))
+        lifetime = (sizes[0] * sizes[1]).sum() / nonzero(frobenius(sizes[2])) ** 2
+        error = epsilon(A.dtype) * xp.minimum(
+            lifetime, norm_bound(lax.stop_gradient(A)) * xp.max(lax.stop_gradient(interval.ends[1]))
+        )
     (Z, defect), (Y, dual_defect) = psd_factor(P), psd_factor(Q)
-    error = error + jnp.maximum(defect, dual_defect) + len(A) ** 0.5 * epsilon(A.dtype)
+    error = error + xp.maximum(defect, dual_defect) + len(A) ** 0.5 * epsilon(A.dtype)
     left = U if unmass is None else unmass.T if U is None else unmass.T @ U
     return InBasis(Stored(Z, Y), U, left), error
+
+
+def _equation_error(
+    equation: Lyapunov,
+    A: Array,
+    solved: tuple[Array, Array],
+    sources: tuple[Array, Array],
+    interval: Interval,
+    checked: bool,
+) -> Array:
+    """Rounding in a row of the Schur form, over that row's decay, by the row's share of a Gramian."""
+    solved, sources = lax.stop_gradient((solved, sources))
+    rounding, decays = equation.sensitivities(A, solved[0])
+    stable, decays, error = xp.all(decays > 0), nonzero(abs(decays)), xp.zeros((), A.dtype)
+    for X, K in zip(solved, sources, strict=True):
+        size = nonzero(abs(X.diagonal()).max())
+        error = xp.maximum(error, (rounding / decays * xp.sqrt(abs(X.diagonal()) / size)).max())
+        if not isinstance(
+            interval, Unlimited
+        ):  # The right-hand side is a difference of large terms.
+            whole = ((K / xp.sqrt(size)) ** 2).sum(1) / decays
+            error = xp.maximum(
+                error, epsilon(A.dtype) * whole.max() * _rhs_size(interval, equation.A)
+            )
+    return xp.where((stable & (error < 1)) | (not checked), error, xp.nan)
+
+
+def _rhs_size(interval: Interval, A: Array) -> Array:
+    """About the largest that `F` or the exponential can be, which sets the size of its rounding."""
+    if isinstance(interval, TimeInterval):
+        return xp.ones((), A.dtype)
+    low, high = lax.stop_gradient(interval.pieces())
+    reach = xp.maximum(low.min(), abs(lax.stop_gradient(A).diagonal()).min())
+    return xp.minimum((high - low).sum() / nonzero(reach), 1)

@@ -1,0 +1,39 @@
+"""Where a public function runs: on NumPy for known data on a CPU, and through JAX otherwise."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from jaxqo._support.arrays import on_host, precise, to_host
+from jaxqo._support.tracing import is_traced
+from jaxqo._support.types import PyTree
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def verb(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public function. It must pass the arrays that it returns through `to_device`."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        given = (args, kwargs)
+        with on_host(False):
+            host = not is_traced(given) and is_on_cpu(given)
+        if host:
+            args, kwargs = to_host(given)
+        with on_host(host):
+            return precise(function)(*args, **kwargs)
+
+    return call
+
+
+def is_on_cpu(tree: PyTree) -> bool:
+    """Whether each array lies on one CPU device, or else new ones would."""
+    places = [X.devices() for X in jax.tree.leaves(tree) if isinstance(X, jax.Array)]
+    default = jax.config.jax_default_device or jax.default_backend()
+    if not places:
+        return bool(getattr(default, "platform", default) == "cpu")
+    return all(len(devices) == 1 and next(iter(devices)).platform == "cpu" for devices in places)

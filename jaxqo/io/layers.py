@@ -1,0 +1,97 @@
+"""Complex state-space layers, such as those of sequence models, as real systems and back."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from jaxqo._support.arrays import as_type, on_host, to_device, to_host, xp
+from jaxqo._support.tracing import has_tracer
+from jaxqo._support.types import Array, MatrixLike
+from jaxqo.analysis.reference import in_natural_units
+from jaxqo.errors import ModelError
+from jaxqo.intervals.band import Unlimited
+from jaxqo.linalg.small import epsilon, nonzero
+from jaxqo.linalg.sparse.matrix import ComplexDiagonal, dense
+from jaxqo.models.base import System, require_system
+from jaxqo.models.system import LQOSystem
+from jaxqo.preparation.pipeline import prepare
+
+
+class ComplexLayer(NamedTuple):
+    """`x' = diag(A) x + B u`, or its discrete form, with `y = Re(C x) + D u`."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def from_complex(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike,
+    D: MatrixLike | None = None,
+    *,
+    dt: float | None = None,
+) -> LQOSystem:
+    """The real system of `x' = A x + B u`, `y = Re(C x) + D u`, for a real input. Traceable.
+
+    The states are the real and imaginary part of each complex one in turn. A flat `A` is a
+    diagonal, whose Gramians have closed forms, and a flat `D` is one too. With `dt`, it is
+    `x[k+1] = A x[k] + B u[k]`. A layer that reads `x[k+1]` has the outputs `C A` and `D + Re(C B)`.
+
+    Example:
+        >>> from_complex([0.5 + 0.5j], [[1j]], [[1.0]], dt=1)
+        LQOSystem(states=2, inputs=1, outputs=1, linear, sparse, dt=1.0, float64)
+    """
+    stack = jnp if has_tracer(A, B, C, D) else np
+    a, b, c = (stack.asarray(X.toarray() if scipy.sparse.issparse(X) else X) for X in (A, B, C))
+    b, c = b[:, None] if b.ndim == 1 else b, c[None] if c.ndim == 1 else c
+    n = a.shape[0] if a.ndim else 0
+    if (
+        a.shape not in ((n,), (n, n))
+        or b.ndim != 2
+        or c.ndim != 2
+        or (len(b), c.shape[1]) != (n, n)
+    ):
+        raise ModelError(
+            f"A, B and C have shapes {a.shape}, {b.shape} and {c.shape}; they must be (n,) or (n, n), (n, m) and (p, n)."
+        )
+    if D is not None and np.ndim(D) == 1 and len(c) == b.shape[1]:
+        D = stack.diag(stack.asarray(D))
+    state = (
+        ComplexDiagonal(a.real, a.imag)
+        if a.ndim == 1
+        else stack.kron(a.real, np.eye(2, dtype=np.int8))
+        + stack.kron(a.imag, np.int8([[0, -1], [1, 0]]))
+    )
+    inflow = stack.stack([b.real, b.imag], 1).reshape(2 * n, -1)
+    return LQOSystem(
+        state, inflow, stack.stack([c.real, -c.imag], 2).reshape(-1, 2 * n), D=D, dt=dt
+    )
+
+
+def to_complex(system: System) -> ComplexLayer:
+    """The diagonal form of a known, linear model, with one state for each pole or pair of poles.
+
+    Raises:
+        ModelError: If its eigenvectors are too nearly dependent for a diagonal form.
+    """
+    require_system("system", system)
+    if has_tracer(system) or system.is_quadratic:
+        raise ModelError("to_complex needs a linear model (M=None), outside jit, vmap and grad.")
+    with on_host():
+        model = prepare(as_type(to_host(system), np.float64), Unlimited(), as_structure=False).model
+        explicit = in_natural_units(model).to_system()
+        values, X = map(np.asarray, xp.linalg.eig(dense(explicit.A)))
+    if model.kept is not None or not np.linalg.cond(X) < epsilon(float) ** -0.6:
+        raise ModelError(
+            "The model has a repeated pole or a polynomial part, and no diagonal form. Try another order."
+        )
+    kept, dtype = values.imag >= 0, np.result_type(system.dtype, 1j)
+    B, C = np.linalg.solve(X, explicit.B)[kept], (explicit.C @ X * (1 + (values.imag > 0)))[:, kept]
+    scale = np.sqrt(nonzero(np.linalg.norm(C, axis=0)) / nonzero(np.linalg.norm(B, axis=1)))
+    parts = (X.astype(dtype) for X in (values[kept], B * scale[:, None], C / scale))
+    return to_device(ComplexLayer(*parts, explicit.D.astype(system.dtype)))

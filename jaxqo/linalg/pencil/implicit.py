@@ -1,0 +1,172 @@
+"""Pencils that are defined through another one, and have no matrices of their own."""
+
+import abc
+
+import numpy as np
+
+from jaxqo._support.arrays import xp
+from jaxqo._support.tracing import evolve, pytree
+from jaxqo._support.types import Array, Real, Scalar
+from jaxqo.linalg.pencil.layouts import DenseLayout
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Inverse, Pencil
+from jaxqo.linalg.sparse.matrix import entrywise
+
+
+@pytree
+class Implicit(abc.ABC):
+    """The part of `Pencil` that follows from `apply`, `mass` and `solve`."""
+
+    inner: Pencil
+
+    layout = None
+    has_mass = True
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.inner.dtype
+
+    @property
+    @abc.abstractmethod
+    def T(self) -> "Implicit": ...
+
+    @abc.abstractmethod
+    def apply(self, X: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def mass(self, X: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        """`(shift E − step A)⁻¹ X`, from what `inner_factor` gave."""
+
+    def inner_factor(self, shift: Scalar, step: Real) -> Inverse:
+        return self.inner.factor(shift, step)
+
+    def unmass(self, X: Array) -> Array:
+        return self.factor(1.0, 0.0).solve(X)
+
+    def factor(self, shift: Scalar, step: Real = 1.0) -> "ImplicitInverse":
+        dtype = xp.result_type(self.dtype, 1j) if xp.iscomplexobj(shift) else self.dtype
+        shift, step = xp.asarray(shift, dtype), xp.asarray(step, self.dtype)
+        return ImplicitInverse(self, self.inner_factor(shift, step), shift, step)
+
+    def rescaled(self, left: Array, right: Array) -> Pencil:
+        return Scaled(self, left[:, None], right[:, None])
+
+    def densified(self) -> Operator:
+        identity = xp.eye(self.size, dtype=self.dtype)
+        return Operator(self.apply(identity), self.mass(identity), DenseLayout())
+
+    def is_symmetric(self) -> bool:
+        return False
+
+
+@pytree
+class ImplicitInverse:
+    operator: Implicit
+    inner: Inverse
+    shift: Array
+    step: Array
+
+    @property
+    def T(self) -> "ImplicitInverse":
+        return evolve(self, operator=self.operator.T, inner=self.inner.T)
+
+    def solve(self, X: Array) -> Array:
+        return self.operator.solve(self.inner, self.shift, self.step, X)
+
+
+@pytree
+class Scaled(Implicit):
+    """`diag(left) (A, E) diag(right)`, with the diagonals as columns."""
+
+    left: Array
+    right: Array
+
+    @property
+    def T(self) -> "Scaled":
+        return Scaled(self.inner.T, self.right, self.left)
+
+    def apply(self, X: Array) -> Array:
+        return self.left * self.inner.apply(self.right * X)
+
+    def mass(self, X: Array) -> Array:
+        return self.left * self.inner.mass(self.right * X)
+
+    def unmass(self, X: Array) -> Array:
+        return self.inner.unmass(X / self.left) / self.right
+
+    def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        return inner.solve(X / self.left) / self.right
+
+
+@pytree
+class Cayley(Implicit):
+    """`(A − E, A + E)`, whose poles are `(z − 1) / (z + 1)` for the poles `z` of `(A, E)`."""
+
+    @property
+    def T(self) -> "Cayley":
+        return Cayley(self.inner.T)
+
+    def apply(self, X: Array) -> Array:
+        return self.inner.apply(X) - self.inner.mass(X)
+
+    def mass(self, X: Array) -> Array:
+        return self.inner.apply(X) + self.inner.mass(X)
+
+    def inner_factor(self, shift: Scalar, step: Real) -> Inverse:
+        return self.inner.factor(shift + step, step - shift)
+
+    def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        return inner.solve(X)
+
+
+def cayley_pencil(pencil: Pencil) -> Pencil:
+    """`(A − E, A + E)`, with stored matrices if the given pencil has them."""
+    if not isinstance(pencil, Operator):
+        return Cayley(pencil)
+    both = (pencil.A, pencil.mass_matrix())
+    return evolve(pencil, A=entrywise(xp.subtract, *both), E=entrywise(xp.add, *both))
+
+
+@pytree
+class Deflated(Implicit):
+    """The pencil with the poles of one invariant subspace moved to `pole`.
+
+    `right` and `left` span it on either side, with `leftᵀ E right = I`.
+    """
+
+    right: Array
+    left: Array
+    pole: Array
+
+    @property
+    def T(self) -> "Deflated":
+        return Deflated(self.inner.T, self.left, self.right, self.pole)
+
+    def outside(self, X: Array) -> Array:
+        """States without their part in the subspace."""
+        return X - self.right @ (self.left.T @ self.inner.mass(X))
+
+    def outside_equations(self, X: Array) -> Array:
+        """Right-hand sides without their part in the subspace."""
+        return X - self.inner.mass(self.right) @ (self.left.T @ X)
+
+    def apply(self, X: Array) -> Array:
+        rest = self.outside(X)
+        return self.outside_equations(self.inner.apply(rest)) + self.pole * self.mass(X - rest)
+
+    def mass(self, X: Array) -> Array:
+        return self.inner.mass(X)
+
+    def unmass(self, X: Array) -> Array:
+        return self.inner.unmass(X)
+
+    def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        inside = self.right @ (self.left.T @ X) / (shift - step * self.pole)
+        return self.outside(inner.solve(self.outside_equations(X))) + inside

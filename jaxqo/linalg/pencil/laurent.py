@@ -1,0 +1,202 @@
+"""`(sE − A)⁻¹ = Σ_p φ_p sᵖ` about infinity, for a singular `E` whose structure shows in its pattern.
+
+Pryce's offsets say how often each equation is differentiated (`c`) and each state appears
+differentiated (`d`). Then `diag(sᶜ) (sE − A) diag(s⁻ᵈ) = J₀ + J₁/s + …` with a regular `J₀`, and one
+factorisation of `J₀` gives every coefficient. Those with `p ≥ 0` are the polynomial part, and
+`φ₋₁ E` projects on the finite poles. This covers any index, in any order of states and equations.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csgraph
+
+from jaxqo._support.arrays import put, xp
+from jaxqo._support.tracing import pytree, static
+from jaxqo._support.types import Array, Real, Scalar
+from jaxqo.linalg.pencil.implicit import Implicit
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Inverse, Pencil
+from jaxqo.linalg.sparse.matrix import Matrix, Pattern, SparseMatrix, computable
+
+_MOST_DIFFERENTIATIONS = 16  # Physical models need two.
+
+
+@dataclasses.dataclass(frozen=True)
+class Offsets:
+    """The patterns of `A` and `E`, and the smallest offsets that suit them."""
+
+    A: Pattern
+    E: Pattern
+    equations: np.ndarray = dataclasses.field(compare=False)
+    states: np.ndarray = dataclasses.field(compare=False)
+
+    @classmethod
+    def of(cls, A: Pattern, E: Pattern) -> "Offsets | None":
+        """`None` if the pencil is singular whatever its values."""
+        size = A.size
+        rows, columns = np.r_[A.rows, E.rows], np.r_[A.columns, E.columns]
+        orders = np.repeat([0, 1], [len(A.rows), len(E.rows)])
+        equations, states = np.zeros((2, size), int)
+        states[E.columns] = 1
+        for _ in range(_MOST_DIFFERENTIATIONS):
+            leading = states[columns] - equations[rows] == orders
+            edges = (np.ones(leading.sum(), bool), (rows[leading], columns[leading]))
+            graph = scipy.sparse.csr_array(edges, shape=A.shape)
+            partner = csgraph.maximum_bipartite_matching(graph, perm_type="row")
+            if (partner >= 0).all():
+                return cls(A, E, equations, states)
+            # Differentiate all that competes with an unmatched equation for its states (Pantelides).
+            reached = np.ones(size, bool)
+            reached[partner[partner >= 0]] = False
+            frontier, touched = np.flatnonzero(reached), np.zeros(size, bool)
+            while frontier.size:
+                new = np.unique(graph[frontier].indices)
+                new = new[~touched[new]]
+                touched[new], frontier = True, partner[new]
+                reached[frontier] = True
+            equations, states = equations + reached, states + touched
+        return None
+
+    @property
+    def finite_poles(self) -> int:
+        return int(self.states.sum() - self.equations.sum())
+
+    @property
+    def index(self) -> int:
+        return int(self.equations.max() + (self.states == 0).any())
+
+    @functools.cached_property
+    def differential(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns in which `E` has entries."""
+        return np.unique(self.E.rows), np.unique(self.E.columns)
+
+    def terms(self, A: Array, E: Array) -> list[SparseMatrix]:
+        """`J₀, J₁, …` from the values on the two patterns."""
+        rows, columns = np.r_[self.A.rows, self.E.rows], np.r_[self.A.columns, self.E.columns]
+        depth = self.states[columns] - self.equations[rows]
+        depth[len(self.A.rows) :] -= 1
+        values = xp.concatenate([-A, E])
+        groups = (np.flatnonzero(depth == k) for k in range(depth.max() + 1))
+        return [
+            SparseMatrix.from_entries(values[at], rows[at], columns[at], self.A.size)
+            for at in groups
+        ]
+
+
+@pytree
+class Laurent:
+    """The series, ready to be applied."""
+
+    leading: Inverse  # Of J₀.
+    lower: tuple[Matrix, ...]
+    offsets: Offsets = static()
+    transposed: bool = static(default=False)
+
+    @classmethod
+    def of(cls, offsets: Offsets, A: Array, E: Array) -> "Laurent":
+        first, *rest = offsets.terms(A, E)
+        return cls(Operator.of(first).factor(0.0, -1.0), tuple(map(computable, rest)), offsets)
+
+    @property
+    def T(self) -> "Laurent":
+        lower = tuple(J.T for J in self.lower)
+        return Laurent(self.leading.T, lower, self.offsets, not self.transposed)
+
+    @property
+    def differential(self) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = self.offsets.differential
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def coefficients(
+        self, B: Array, powers: Sequence[int], short_in: bool = False, short_out: bool = False
+    ) -> list[Array]:
+        """`φ_p B` for each power. A short side has the differential rows alone, and saves solves."""
+        c, d, (rows, columns) = self.offsets.equations, self.offsets.states, self.differential
+        c, d = (d.max() - d, d.max() - c) if self.transposed else (c, d)
+        top, wanted = int((c[rows] if short_in else c).max()), d[columns] if short_out else d
+        B = embedded(B, rows, len(c)) if short_in else B
+        series: list[Array] = []
+        for k in range(top - int(wanted.min()) - min(powers) + 1):
+            known = [J @ w for J, w in zip(self.lower, series[::-1], strict=False)]
+            series.append(self.leading.solve(B * (c == top - k)[:, None] - sum(known)))
+        series = [w[columns] for w in series] if short_out else series
+        zero = xp.zeros((len(wanted), B.shape[1]), B.dtype)
+        return [
+            sum((w * (wanted == top - k - p)[:, None] for k, w in enumerate(series)), zero)
+            for p in powers
+        ]
+
+
+def embedded(X: Array, rows: np.ndarray, size: int) -> Array:
+    """`X` in these rows of a taller matrix of zeros."""
+    return put(xp.zeros((size, X.shape[1]), X.dtype), rows, X)
+
+
+@pytree
+class Constrained(Implicit):
+    """The finite part of a pencil with a singular `E`, on its differential states.
+
+    Those that the constraints rule out get the pole `pole`, which no input reaches.
+    """
+
+    series: Laurent
+    block: Pencil  # Its `A` is E's regular block.
+    block_inverse: Inverse
+    pole: Array
+
+    @property
+    def size(self) -> int:
+        return self.block.size
+
+    @property
+    def T(self) -> "Constrained":
+        return Constrained(
+            self.inner.T, self.series.T, self.block.T, self.block_inverse.T, self.pole
+        )
+
+    def apply(self, X: Array) -> Array:
+        allowed, slope = self.series.coefficients(self.mass(X), (-1, -2), True, True)
+        return self.mass(slope if self._is_free else slope + self.pole * (X - allowed))
+
+    def mass(self, X: Array) -> Array:
+        return self.block.apply(X)
+
+    def unmass(self, X: Array) -> Array:
+        return self.block_inverse.solve(X)
+
+    def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        rows, columns = self.series.differential
+        if self._is_free:
+            return inner.solve(embedded(X, rows, self.inner.size))[columns]
+        allowed = self.mass(self.series.coefficients(X, (-1,), True, True)[0])
+        solution = inner.solve(embedded(allowed, rows, self.inner.size))[columns]
+        return solution + self.unmass(X - allowed) / (shift - step * self.pole)
+
+    def is_symmetric(self) -> bool:
+        return np.array_equal(*self.series.differential) and self.inner.is_symmetric()
+
+    @property
+    def _is_free(self) -> bool:
+        return self.series.offsets.finite_poles == self.size
+
+
+@pytree
+class Completion:
+    """The map from differential states to all states, on the finite part."""
+
+    pencil: Constrained
+    transposed: bool = static(default=False)
+
+    @property
+    def T(self) -> "Completion":
+        return Completion(self.pencil, not self.transposed)
+
+    def __matmul__(self, X: Array) -> Array:
+        if self.transposed:
+            dual = self.pencil.T
+            return dual.mass(dual.series.coefficients(X, (-1,), short_out=True)[0])
+        return self.pencil.series.coefficients(self.pencil.mass(X), (-1,), short_in=True)[0]

@@ -1,0 +1,67 @@
+"""What a solver may ask of a pencil `(A, E)`. It is the same on the host and on a device."""
+
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from jaxqo._support.types import Array, Real, Scalar
+from jaxqo.linalg.pencil.layouts import Layout
+
+if TYPE_CHECKING:
+    from jaxqo.linalg.pencil.operator import Operator
+
+
+class Pencil(Protocol):
+    """A square pencil with a non-singular `E`, whose matrices need not be stored."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def layout(self) -> Layout | None:
+        """How it is factored, or `None` if it has no matrices of its own."""
+
+    @property
+    def has_mass(self) -> bool:
+        """Whether `E` may differ from the identity."""
+
+    @property
+    def T(self) -> "Pencil":
+        """The dual pencil `(Aᵀ, Eᵀ)`."""
+
+    def apply(self, X: Array) -> Array:
+        """`A X`."""
+
+    def mass(self, X: Array) -> Array:
+        """`E X`."""
+
+    def unmass(self, X: Array) -> Array:
+        """`E⁻¹ X`."""
+
+    def factor(self, shift: Scalar, step: Real = 1.0) -> "Inverse":
+        """Factor `shift E − step A`. The shift may be complex."""
+
+    def rescaled(self, left: Array, right: Array) -> "Pencil":
+        """`diag(left) (A, E) diag(right)`. Without `E`, `left` must be `1 / right`."""
+
+    def densified(self) -> "Operator":
+        """The same pencil with dense matrices."""
+
+    def is_symmetric(self) -> bool:
+        """Whether `A` and `E` are known to be symmetric."""
+
+
+class Inverse(Protocol):
+    """`(shift E − step A)⁻¹`, factored once for plain, transposed and derivative solves."""
+
+    @property
+    def operator(self) -> Pencil: ...
+
+    @property
+    def T(self) -> "Inverse": ...
+
+    def solve(self, X: Array) -> Array:
+        """Solve for a block of columns. The derivative is that of the equation."""

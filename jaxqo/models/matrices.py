@@ -1,0 +1,133 @@
+"""Check the matrices that users pass, and put them in the form that models hold."""
+
+import math
+import sys
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from jaxqo._support.arrays import is_on_host, on_host, stored, to_host, xp
+from jaxqo._support.checks import real_array, require_memory
+from jaxqo._support.tracing import has_tracer
+from jaxqo._support.types import Array, DType, Foreign, MatrixLike, Real, Shaped
+from jaxqo.errors import ModelError
+from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, StoredMatrix, dense
+
+_LARGEST_TRACED_PATTERN = 2000  # Up to here, a matrix with an unknown pattern is stored dense.
+
+
+def any_matrix(name: str, value: Foreign, dtype: DType) -> StoredMatrix:
+    """A checked matrix: an array, or a `SparseMatrix` if it came sparse."""
+    if isinstance(value, ComplexDiagonal):
+        return ComplexDiagonal(
+            *(stored(real_array(name, X, dtype)) for X in (value.real, value.imag))
+        )
+    if isinstance(value, SparseMatrix):
+        return value.with_values(stored(real_array(name, value.values, dtype)))
+    if scipy.sparse.issparse(value) and value.ndim == 2:
+        value = (value.tocsr() if value.format == "csc" else value).tocoo()
+        values = real_array(name, value.data, dtype)
+        return SparseMatrix.from_entries(values, value.row, value.col, *value.shape)
+    if _is_jax_sparse(value) and value.ndim == 2:
+        value = value.to_bcoo() if hasattr(value, "to_bcoo") else value
+        if not (has_tracer(value.indices) or value.n_batch or value.n_dense):
+            indices = np.asarray(value.indices)
+            present = np.flatnonzero((indices < value.shape).all(1))  # BCOO pads out of range.
+            values, (rows, columns) = (
+                real_array(name, value.data, dtype)[present],
+                indices[present].T,
+            )
+            return SparseMatrix.from_entries(values, rows, columns, *value.shape)
+        if value.shape[0] > _LARGEST_TRACED_PATTERN:
+            raise ModelError(
+                f"The sparsity pattern of {name} is traced or batched. Build the system outside "
+                f"the traced function and change values with system.{name}.with_values(...)."
+            )
+    return _own(real_array(name, value.todense() if _is_jax_sparse(value) else value, dtype), value)
+
+
+def square_matrix(
+    name: str, value: MatrixLike, dtype: DType, size: int | None = None
+) -> StoredMatrix:
+    """`any_matrix`, for one that must be square."""
+    matrix = any_matrix(name, value, dtype)
+    if not isinstance(matrix, SparseMatrix) and matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    shape = tuple(matrix.shape)
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 1 or size not in (None, shape[0]):
+        wanted = "square and not empty" if size is None else f"({size}, {size}), like the others"
+        raise ModelError(f"{name} has shape {shape}; it must be {wanted}.")
+    return matrix
+
+
+def rectangular(
+    name: str, value: Foreign, dtype: DType, shape: tuple[int | None, int | None]
+) -> Array:
+    """A checked dense matrix. A side given as `None` is free, and is 1 for a flat array."""
+    if scipy.sparse.issparse(value):
+        remedy = "It is stored dense, so keep the inputs and outputs few."
+        require_memory(f"{name} of shape {value.shape}", math.prod(value.shape), dtype, remedy)
+    array = real_array(name, value.todense() if _is_jax_sparse(value) else value, dtype)
+    given, wanted = array.shape, tuple(1 if size is None else size for size in shape)
+    if array.ndim < 2 and 1 in wanted and array.size == wanted[0] * wanted[1]:
+        array = array.reshape(wanted)
+    if (
+        array.ndim != 2
+        or not array.size
+        or any(size not in (None, actual) for size, actual in zip(shape, array.shape, strict=True))
+    ):
+        free = "outputs" if shape[0] is None else "inputs" if name == "B" else "any"
+        target = ", ".join(free if size is None else str(size) for size in shape)
+        raise ModelError(f"{name} has shape {given}; it must be ({target}). Check its orientation.")
+    return _own(array, value)
+
+
+Block: TypeAlias = tuple[int, int, Real, StoredMatrix]
+
+
+def block_matrix(parts: Sequence[Block], sparse: bool) -> StoredMatrix:
+    """A 2 × 2 block matrix from `(row, column, factor, matrix)`. Blocks in one place add up."""
+    n, values, places = parts[0][3].shape[0], [], []
+    with on_host(not has_tracer([part[2:] for part in parts])):
+        for row, column, factor, X in to_host(list(parts)) if is_on_host() else parts:
+            if sparse and is_on_host() and not isinstance(X, SparseMatrix):
+                X = SparseMatrix.from_scipy(X)
+            thin = isinstance(X, SparseMatrix)
+            own = np.array([X.pattern.rows, X.pattern.columns]) if thin else np.indices((n, n))
+            values.append(xp.asarray(factor, X.dtype) * (X.values if thin else X.ravel()))
+            places.append(own.reshape(2, -1) + n * np.array([[row], [column]]))
+        joined = xp.concatenate(values)
+    whole = SparseMatrix.from_entries(joined, *np.hstack(places), 2 * n)
+    return whole if sparse else dense(whole)
+
+
+def holds_one_triangle(matrix: Foreign) -> bool:
+    """Whether a known matrix has entries on one side of its diagonal only."""
+    entries = scipy.sparse.coo_array(matrix)
+    sides = np.sign(entries.row.astype(np.int64) - entries.col)[entries.data != 0]
+    return bool(sides.any()) and not (sides.min() < 0 < sides.max())
+
+
+def describe_matrix(matrix: Shaped) -> str:
+    """A matrix's shape and storage, in words."""
+    shape = " × ".join(map(str, matrix.shape))
+    if isinstance(matrix, SparseMatrix):
+        return f"{shape}, sparse, {len(matrix.pattern.rows)} entries"
+    if not isinstance(matrix, jax.Array | np.ndarray):
+        return f"{shape}, a sum of squares"
+    return f"{shape}, " + ("dense" if has_tracer(matrix) or np.any(np.asarray(matrix)) else "zero")
+
+
+def _own(array: Array, given: object) -> Array:
+    """JAX may share a NumPy array's memory, and the user may change it later."""
+    if isinstance(array, np.ndarray) and isinstance(given, np.ndarray) and array.flags.writeable:
+        array = array if is_on_host() or array.ctypes.data % 64 else array.copy()
+    return stored(array)
+
+
+def _is_jax_sparse(value: object) -> bool:
+    module = sys.modules.get("jax.experimental.sparse")
+    return module is not None and isinstance(value, module.JAXSparse)

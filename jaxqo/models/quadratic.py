@@ -1,0 +1,281 @@
+"""Quadratic terms of the outputs: how users give them, and how kernels compute with them."""
+
+import functools
+from typing import TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqo._support.arrays import is_on_host, on_host, stored, xp
+from jaxqo._support.checks import real_array, working_dtype
+from jaxqo._support.tracing import assign, evolve, has_tracer, pytree
+from jaxqo._support.types import Array, DType, Foreign, LinearMap, MatrixLike, Real
+from jaxqo.errors import ModelError
+from jaxqo.linalg.maps import Basis, BlockDiagonal, Congruent, Diagonal
+from jaxqo.linalg.small import symmetric_part
+from jaxqo.linalg.sparse.matrix import (
+    Matrix,
+    SparseMatrix,
+    StoredMatrix,
+    Triplets,
+    computable,
+    dense,
+    entrywise,
+    rescaled,
+    sparse_if_thin,
+    to_scipy,
+)
+from jaxqo.models.matrices import any_matrix, block_matrix, square_matrix
+
+
+@pytree
+class SumOfSquares:
+    """`M = Fᵀ diag(weights) F`, so that `xᵀ M x = Σ_i weights_i (F x)_i²`. It is never formed.
+
+    Args:
+        F: `(rows, n)`, dense or sparse; or `(n,)` for the square of one linear output.
+        weights: One number, or one for each row, of either sign. `None` is ones.
+
+    Example:
+        >>> mean = SumOfSquares(np.full(3, 1 / 3))
+        >>> jq.LQOSystem(-np.eye(3), np.ones(3), M=mean).describe()["M1"]
+        '3 × 3, a sum of squares'
+    """
+
+    F: StoredMatrix
+    weights: Array
+
+    def __init__(self, F: MatrixLike, weights: MatrixLike | None = None):
+        dtype = working_dtype(F, weights)
+        factor = any_matrix("F", F, dtype)
+        if not isinstance(factor, SparseMatrix) and factor.ndim == 1:
+            factor = factor[None]
+        if len(factor.shape) != 2 or 0 in factor.shape:
+            raise ModelError(f"F has shape {factor.shape}; it must be (rows, states).")
+        given, rows = (
+            real_array("weights", 1 if weights is None else weights, dtype),
+            factor.shape[0],
+        )
+        if given.size not in (1, rows) or given.size not in (*given.shape, 1):
+            raise ModelError(
+                f"weights has shape {given.shape}; give one for each of F's {rows} rows."
+            )
+        assign(self, F=factor, weights=stored(given.ravel() * np.ones(rows, dtype)))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (self.F.shape[-1],) * 2
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.weights.dtype
+
+    def diagonal(self) -> Array:
+        return entrywise(xp.square, computable(self.F)).T @ self.weights
+
+    def toarray(self) -> Array:
+        """The matrix, formed."""
+        F = dense(self.F)
+        return F.T @ (self.weights[:, None] * F)
+
+    def __array__(self, dtype: DType | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.toarray(), dtype)
+
+    def __matmul__(self, X: Array) -> Array:
+        F = computable(self.F)
+        return F.T @ (self.weights * (F @ X).T).T
+
+
+Term: TypeAlias = StoredMatrix | SumOfSquares
+Terms: TypeAlias = Array | tuple[Term | None, ...] | None
+"""All quadratic terms: a `(p, n, n)` array if they are dense, or `None` if there are none."""
+
+TermsLike: TypeAlias = MatrixLike | None
+
+
+def listed_terms(M: Foreign) -> list[MatrixLike | None]:
+    """What the user gave, with an entry for each output."""
+    if M is None:
+        return []
+    if not isinstance(M, list | tuple):
+        return [M[k] for k in range(M.shape[0])] if getattr(M, "ndim", 2) == 3 else [M]
+
+    def is_row(item: object) -> bool:
+        if isinstance(item, list | tuple):
+            return not any(isinstance(x, list | tuple) or getattr(x, "ndim", 0) for x in item)
+        return getattr(item, "ndim", 0) == 1
+
+    return [M] if M and all(map(is_row, M)) else list(M)
+
+
+def checked_terms(name: str, terms: list[MatrixLike | None], dtype: DType, size: int) -> Terms:
+    """The terms, symmetrised, as a model holds them."""
+    if all(term is None for term in terms):
+        return None
+    names = [f"{name}[{k}]" if len(terms) > 1 else name for k in range(len(terms))]
+    checked = [
+        None if term is None else _checked_term(label, term, dtype, size)
+        for label, term in zip(names, terms, strict=True)
+    ]
+    if any(isinstance(term, SparseMatrix | SumOfSquares) for term in checked):
+        return tuple(stored(term) if isinstance(term, np.ndarray) else term for term in checked)
+    matrices = [np.zeros((size, size), dtype) if M is None else cast(Array, M) for M in checked]
+    return stored((jnp if has_tracer(matrices) else np).stack(matrices))
+
+
+def each_term(M: Terms, outputs: int) -> list[Term | None]:
+    """Each output's term, or `None`."""
+    if M is None:
+        return [None] * outputs
+    return list(M if isinstance(M, tuple) or has_tracer(M) else np.asarray(M))
+
+
+def _checked_term(name: str, term: MatrixLike, dtype: DType, size: int) -> Term:
+    if isinstance(term, SumOfSquares):
+        if term.shape[0] != size:
+            raise ModelError(f"F of {name} has {term.shape[0]} columns; it must have {size}.")
+        return (
+            term
+            if term.dtype == dtype
+            else cast(Term, jax.tree.map(lambda X: X.astype(dtype), term))
+        )
+    with on_host(not has_tracer(term)):
+        M = _symmetrised(square_matrix(name, term, dtype, size))
+    return M.with_values(stored(M.values)) if isinstance(M, SparseMatrix) else M
+
+
+def _symmetrised(M: StoredMatrix) -> StoredMatrix:
+    if not isinstance(M, SparseMatrix):
+        return M / 2 + M.T / 2
+    if M.pattern.mirror is not None:
+        return M.with_values(M.values / 2 + M.values[M.pattern.mirror] / 2)
+    rows, columns, halves = M.pattern.rows, M.pattern.columns, xp.tile(M.values / 2, 2)
+    return SparseMatrix.from_entries(halves, np.r_[rows, columns], np.r_[columns, rows], M.shape[0])
+
+
+def joined_terms(first: Term | None, second: Term | None, size: int) -> Term | None:
+    """One term of the state `[q, q']`, from one of each half."""
+    parts = [(half, M) for half, M in enumerate((first, second)) if M is not None]
+    if not parts:
+        return None
+    if not all(isinstance(M, SumOfSquares) for _, M in parts):
+        blocks = [
+            (half, half, 1.0, M.toarray() if isinstance(M, SumOfSquares) else M)
+            for half, M in parts
+        ]
+        return block_matrix(blocks, any(isinstance(M, SparseMatrix) for _, M in parts))
+    stack, values, places, done = jnp if has_tracer(parts) else np, [], [], 0
+    for half, M in cast(list[tuple[int, SumOfSquares]], parts):
+        F = M.F
+        own = (
+            np.array([F.pattern.rows, F.pattern.columns])
+            if isinstance(F, SparseMatrix)
+            else np.indices(F.shape)
+        )
+        values.append(F.values if isinstance(F, SparseMatrix) else F.ravel())
+        places.append(own.reshape(2, -1) + np.array([[done], [half * size]]))
+        done += F.shape[0]
+    rows, columns = np.hstack(places)
+    factor = SparseMatrix.from_entries(stack.concatenate(values), rows, columns, done, 2 * size)
+    return SumOfSquares(
+        factor, stack.concatenate([cast(SumOfSquares, M).weights for _, M in parts])
+    )
+
+
+def computable_term(term: Term | None) -> LinearMap | None:
+    """A stored term as kernels compute with it. Its derivative is symmetric, as it is itself."""
+    if term is None or isinstance(term, SumOfSquares):
+        return term
+    if has_tracer(term):
+        return computable(_symmetrised(term))
+    return computable(sparse_if_thin(term))
+
+
+def scaled_term(term: LinearMap, scale: Array) -> LinearMap:
+    """`diag(scale) M diag(scale)`."""
+    if isinstance(term, Triplets | jax.Array | np.ndarray):
+        return rescaled(term, scale, scale)
+    if isinstance(term, SumOfSquares):
+        return evolve(term, F=rescaled(computable(term.F), xp.ones_like(term.weights), scale))
+    return Congruent(term, Diagonal(scale))
+
+
+@pytree
+class Outputs:
+    """`y_k = (C x + D u)_k + xᵀ M_k x`, in the form that kernels compute with."""
+
+    C: Array
+    M: tuple[LinearMap | None, ...]
+    D: Array
+
+    @classmethod
+    def of(cls, C: Array, M: Terms, D: Array) -> "Outputs":
+        return cls(C, tuple(map(computable_term, each_term(M, len(C)))), D)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(M is None for M in self.M)
+
+    def __call__(self, X: Array, U: Array) -> Array:
+        """`y` for columns of states and inputs."""
+        squares = [0 * X[0] if M is None else (X * (M @ X)).sum(0) for M in self.M]
+        return self.C @ X + self.D @ U + xp.stack(squares)
+
+    def projected(self, V: Array) -> Array | None:
+        """`Vᵀ M_k V` as a `(p, r, r)` array, or `None` for a linear system."""
+        if self.is_linear:
+            return None
+        zeros = xp.zeros((V.shape[1],) * 2, V.dtype)
+        return symmetric_part(
+            xp.stack([zeros if M is None else quadratic_form(M, V) for M in self.M])
+        )
+
+    def weighted(self, weights: Array) -> "Outputs":
+        """Each output times its weight."""
+        M = tuple(None if M is None else weighted_term(M, weights[k]) for k, M in enumerate(self.M))
+        return Outputs(weights[:, None] * self.C, M, weights[:, None] * self.D)
+
+    def in_basis(self, basis: Basis) -> "Outputs":
+        """The outputs for the states `x = basis x̂`."""
+        if isinstance(basis, Diagonal):
+            change = functools.partial(scaled_term, scale=basis.entries)
+        elif isinstance(basis, jax.Array | np.ndarray):
+            change = functools.partial(lambda M, V: symmetric_part(quadratic_form(M, V)), V=basis)
+        else:
+            change = functools.partial(Congruent, basis=basis)
+        M = tuple(None if M is None else change(M) for M in self.M)
+        return Outputs((basis.T @ self.C.T).T, M, self.D)
+
+
+def quadratic_form(M: LinearMap, V: Array) -> Array:
+    """`Vᵀ M V`, from no more of `V` than `M` touches."""
+    if isinstance(M, SumOfSquares):
+        image = computable(M.F) @ V
+        return image.T @ (M.weights[:, None] * image)
+    rows = support(M)
+    if rows is not None and is_on_host():
+        return V[rows].T @ (to_scipy(cast(Triplets, M))[rows] @ V)
+    return V.T @ (M @ V)
+
+
+def support(M: LinearMap) -> np.ndarray | None:
+    """The rows in which a term has entries, or `None` if that is most of them, or not known."""
+    if not isinstance(M, Triplets) or has_tracer(M.rows):
+        return None
+    rows = np.flatnonzero(np.bincount(M.rows, minlength=M.shape[0]))
+    return rows if 2 * len(rows) < M.shape[0] else None
+
+
+def weighted_term(term: LinearMap, weight: Real) -> LinearMap:
+    """`weight × M`, for a weight above zero."""
+    if isinstance(term, Congruent):
+        return evolve(term, M=weighted_term(term.M, weight))
+    if isinstance(term, BlockDiagonal):
+        parts = (term.first, term.second)
+        return BlockDiagonal(
+            *(None if M is None else cast(Basis, weighted_term(M, weight)) for M in parts)
+        )
+    if isinstance(term, SumOfSquares):
+        return evolve(term, weights=term.weights * weight)
+    return entrywise(lambda values: values * weight, cast(Matrix, term))

@@ -1,0 +1,125 @@
+"""A model on its way through the preparations: a pencil with inputs and outputs."""
+
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.arrays import xp
+from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.tracing import assign, evolve, is_traced, pytree, static
+from jaxqo.linalg.maps import Basis
+from jaxqo.linalg.pencil.layouts import DenseLayout
+from jaxqo.linalg.pencil.operator import Operator, standard_form
+from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.small import identity_like, nonzero
+from jaxqo.linalg.sparse.matrix import Pattern
+from jaxqo.models.quadratic import Outputs
+from jaxqo.models.system import LQOSystem, Singularity
+
+
+@pytree
+class KeptPart:
+    """States that a reduction keeps as they are: unstable ones, or a chain `u, u', …`.
+
+    They are `E z' = A z + B u`, and add `C z + zᵀ M_k z + 2 zᵀ coupling_k x` to the outputs.
+    """
+
+    A: Array
+    E: Array
+    B: Array
+    C: Array
+    M: Array | None  # (p, k, k)
+    coupling: Array | None  # (p, k, n)
+    Z: Array  # A factor of their Gramian, which says how much the coupling matters.
+    algebraic: int = static()  # How many of them, which come first, have no pole.
+    stride: int = static()  # The inputs in each link of the chain.
+
+    @property
+    def poles(self) -> int:
+        return len(self.A) - self.algebraic
+
+    def watched(self) -> Array | None:
+        """The rows by which the coupling observes the other states."""
+        if self.coupling is None:
+            return None
+        return (self.Z.T @ self.coupling).reshape(-1, self.coupling.shape[-1])
+
+
+@pytree
+class Realization:
+    """`E x' = A x + B u` with its outputs. Columns of `B` beyond the inputs are initial states."""
+
+    pencil: Pencil
+    B: Array
+    outputs: Outputs
+    kept: KeptPart | None = None
+    dt: float | None = static(default=None)
+
+    @classmethod
+    def of(cls, system: LQOSystem) -> "Realization":
+        """The system as it is given, with the structure of its matrices recognised."""
+        pencil = Operator.of(system.A, system.E, inspect=not is_traced(system))
+        return cls(pencil, system.B, Outputs.of(system.C, system.M, system.D), None, system.dt)
+
+    @property
+    def size(self) -> int:
+        return self.pencil.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.B.dtype
+
+    @property
+    def inputs(self) -> int:
+        return self.outputs.D.shape[1]
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.dt is not None
+
+    def changed(self, pencil: Pencil, B: Array, right: Basis) -> "Realization":
+        """The model with other dynamics, whose states are `x = right x̂`."""
+        kept = self.kept
+        if kept is not None and kept.coupling is not None:
+            rows = (right.T @ kept.coupling.reshape(-1, self.size).T).T
+            kept = evolve(kept, coupling=rows.reshape(*kept.coupling.shape[:2], -1))
+        return Realization(pencil, B, self.outputs.in_basis(right), kept, self.dt)
+
+    def projected(self, W: Array, V: Array) -> "Realization":
+        """The model on bases with `Wᵀ E V = I`. Columns of zeros give idle, stable states."""
+        A = W.T @ self.pencil.apply(V)
+        if not self.is_discrete:
+            A = A - nonzero(abs(lax.stop_gradient(A)).max()) * idle_states(V)
+        return self.changed(Operator(A, None, DenseLayout()), W.T @ self.B, V)
+
+    def to_system(self) -> LQOSystem:
+        """The dense system that this stands for, with the kept states last."""
+        A, unmass = standard_form(self.pencil)
+        B = self.B[:, : self.inputs] if unmass is None else unmass @ self.B[:, : self.inputs]
+        C, M, kept = self.outputs.C, self.outputs.projected(identity_like(A)), self.kept
+        if kept is None:
+            return LQOSystem.assembled(A, B, C, M, self.outputs.D, self.dt)
+        if M is not None and kept.M is not None and kept.coupling is not None:
+            M = xp.block([[M, kept.coupling.mT], [kept.coupling, kept.M]])
+        B, C = xp.vstack([B, kept.B[:, : self.inputs]]), xp.hstack([C, kept.C])
+        E = decompositions.block_diag(identity_like(A), kept.E)
+        A = decompositions.block_diag(A, kept.A)
+        system = LQOSystem.assembled(A, B, C, M, self.outputs.D, self.dt)
+        if not kept.algebraic:
+            return system
+        return assign(system, E=E, _singularity=self._singularity(kept))
+
+    def _singularity(self, kept: KeptPart) -> Singularity:
+        """The patterns of `to_system`, which hold whatever the values are."""
+        chain = slice(self.size, self.size + kept.algebraic)
+        A, E = np.ones((2, self.size + len(kept.A), self.size + len(kept.A)), bool)
+        A[chain], A[:, chain], E = False, False, np.eye(len(E), dtype=bool)
+        A[chain, chain], E[chain, chain] = (
+            np.eye(kept.algebraic),
+            np.eye(kept.algebraic, k=-kept.stride),
+        )
+        return Singularity(*(Pattern.of(*X.nonzero(), len(X))[0] for X in (A, E)))
+
+
+def idle_states(V: Array) -> Array:
+    """A diagonal with ones for the columns of zeros."""
+    return xp.diag(~V.any(0)).astype(V.dtype)

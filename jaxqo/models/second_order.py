@@ -1,0 +1,150 @@
+"""The second-order model of a structure, and its block form in the state `[q, q']`."""
+
+import numpy as np
+
+from jaxqo._support.arrays import stored
+from jaxqo._support.checks import working_dtype
+from jaxqo._support.tracing import assign, has_tracer, pytree
+from jaxqo._support.types import Array, Foreign, MatrixLike
+from jaxqo.errors import ModelError, warn
+from jaxqo.linalg.sparse.matrix import SparseMatrix, StoredMatrix, to_scipy
+from jaxqo.models.base import System
+from jaxqo.models.damping import Damping, ModalDamping, Rayleigh
+from jaxqo.models.matrices import (
+    Block,
+    block_matrix,
+    describe_matrix,
+    holds_one_triangle,
+    rectangular,
+    square_matrix,
+)
+from jaxqo.models.quadratic import Terms, TermsLike, checked_terms, each_term, listed_terms
+
+
+@pytree
+class SecondOrderSystem(System):
+    """`mass q'' + damping q' + stiffness q = B u`, with the outputs
+    `y_k = (C q + velocity q' + D u)_k + qᵀ M_k q + q'ᵀ M_velocity,k q'`.
+
+    It is accepted wherever an `LQOSystem` is. Its state is `[q, q']`, so `order` is twice the
+    number of coordinates. Matrices are given and stored as for `LQOSystem`.
+
+    Args:
+        mass: `(n, n)`, which may be singular.
+        damping: `Rayleigh`, `ModalDamping`, a matrix, or `None`.
+        stiffness: `(n, n)`, which may be singular.
+        B: The loads, `(n, m)`.
+        C: `(p, n)`. `None` is stored as zeros.
+        M: The terms that are quadratic in the displacements.
+        velocity: `(p, n)`. `None` is stored as zeros.
+        M_velocity: The terms that are quadratic in the velocities.
+        D: `(p, m)`.
+
+    Example:
+        >>> SecondOrderSystem([[2.0]], jq.Rayleigh(0.1), [[8.0]], [1.0], M=[[1.0]])
+        SecondOrderSystem(states=2, inputs=1, outputs=1, quadratic, dense, float64)
+    """
+
+    mass: StoredMatrix
+    damping: Damping
+    stiffness: StoredMatrix
+    B: Array
+    C: Array
+    M: Terms
+    velocity: Array
+    M_velocity: Terms
+    D: Array
+
+    def __init__(
+        self,
+        mass: MatrixLike,
+        damping: Rayleigh | ModalDamping | MatrixLike | None,
+        stiffness: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        M: TermsLike = None,
+        *,
+        velocity: MatrixLike | None = None,
+        M_velocity: TermsLike = None,
+        D: MatrixLike | None = None,
+    ):
+        terms = {"M": listed_terms(M), "M_velocity": listed_terms(M_velocity)}
+        given = [term for listed in terms.values() for term in listed if term is not None]
+        dtype = working_dtype(mass, damping, stiffness, B, C, velocity, D, *given)
+        if C is None and velocity is None and not given:
+            raise ModelError("The system has no output; pass C, M, velocity or M_velocity.")
+        matrices = {"mass": square_matrix("mass", mass, dtype)}
+        n = matrices["mass"].shape[0]
+        matrices["stiffness"] = square_matrix("stiffness", stiffness, dtype, n)
+        for name, matrix in matrices.items():
+            if not has_tracer(matrix) and holds_one_triangle(to_scipy(matrix)):
+                warn(
+                    f"The {name} holds one triangle only, and is taken as it is. If it stands for a "
+                    "symmetric matrix, mirror it: X + X.T - diag(X), or load(..., mirror=True)."
+                )
+        if not isinstance(damping, Rayleigh | ModalDamping | None):
+            damping = square_matrix("damping", damping, dtype, n)
+        sensors = {"C": C, "velocity": velocity}
+        rows = {k: rectangular(k, X, dtype, (None, n)) for k, X in sensors.items() if X is not None}
+        counts = {name: len(X) for name, X in (rows | terms).items() if len(X)}
+        if len(set(counts.values())) > 1:
+            raise ModelError(
+                f"These add up to the same outputs, so they need one count, not {counts}. Fill in "
+                "with rows of zeros, or None for a quadratic term."
+            )
+        loads, outputs = rectangular("B", B, dtype, (n, None)), max(counts.values())
+        shape = (outputs, loads.shape[1])
+        assign(self, **dict.fromkeys(sensors, stored(np.zeros((outputs, n), dtype))) | rows)
+        assign(self, **{name: checked_terms(name, X, dtype, n) for name, X in terms.items()})
+        assign(self, D=rectangular("D", np.zeros(shape) if D is None else D, dtype, shape))
+        assign(self, **matrices, damping=damping, B=loads)
+
+    @property
+    def dt(self) -> None:  # type: ignore[override]
+        """A structure is continuous in time."""
+
+    @property
+    def order(self) -> int:
+        """The number of states, twice that of the coordinates."""
+        return 2 * self.B.shape[-2]
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether any output has a quadratic term."""
+        return self.M is not None or self.M_velocity is not None
+
+    def replace(self, **matrices: Foreign) -> "SecondOrderSystem":
+        """A checked copy with other parts, such as `system.replace(damping=Rayleigh(0.1))`."""
+        return SecondOrderSystem(**vars(self) | matrices)
+
+    def describe(self) -> dict[str, str]:
+        """Each matrix's shape and storage, in words."""
+        parts = {
+            k: getattr(self, k) for k in ("mass", "damping", "stiffness", "B", "C", "velocity", "D")
+        }
+        for name in ("M", "M_velocity"):
+            terms = each_term(getattr(self, name), self.outputs)
+            parts |= {f"{name}{k + 1}": M for k, M in enumerate(terms)}
+        return {
+            name: repr(X) if isinstance(X, Rayleigh | ModalDamping) else describe_matrix(X)
+            for name, X in parts.items()
+            if X is not None
+        }
+
+    def _traits(self) -> list[str]:
+        return ["sparse" if isinstance(self.stiffness, SparseMatrix) else "dense"]
+
+
+def block_pencil(
+    mass: StoredMatrix, damping: Rayleigh | StoredMatrix | None, stiffness: StoredMatrix
+) -> tuple[StoredMatrix, StoredMatrix]:
+    """`A = [[0, I], [−stiffness, −damping]]` and `E = diag(I, mass)`."""
+    n, sparse = mass.shape[0], isinstance(stiffness, SparseMatrix)
+    identity = SparseMatrix.from_entries(np.ones(n, mass.dtype), np.arange(n), np.arange(n), n)
+    losses: list[Block] = []
+    if isinstance(damping, Rayleigh):
+        losses = [(1, 1, -damping.mass, mass), (1, 1, -damping.stiffness, stiffness)]
+    elif damping is not None:
+        losses = [(1, 1, -1.0, damping)]
+    A = block_matrix([(0, 1, 1.0, identity), (1, 0, -1.0, stiffness), *losses], sparse)
+    return A, block_matrix([(0, 0, 1.0, identity), (1, 1, 1.0, mass)], sparse)

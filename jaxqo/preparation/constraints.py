@@ -1,0 +1,256 @@
+"""A singular `E`: split `(sE − A)⁻¹ B` into a part with finite poles and a polynomial, which is kept.
+
+The polynomial's constant term goes into `D`. What else the outputs see of it stays as a chain of
+algebraic states `u, u', …`.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.arrays import on_host, to_host, xp
+from jaxqo._support.tracing import evolve, has_tracer
+from jaxqo.errors import ModelError, SingularMassError
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.maps import Basis
+from jaxqo.linalg.pencil.deflation import deflate
+from jaxqo.linalg.pencil.laurent import Completion, Constrained, Laurent, Offsets
+from jaxqo.linalg.pencil.layouts import DenseLayout
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Inverse, Pencil
+from jaxqo.linalg.pencil.refined import equilibration, is_singular
+from jaxqo.linalg.pencil.spectrum import typical_rate
+from jaxqo.linalg.small import epsilon, frobenius, long_probes, nonzero
+from jaxqo.linalg.sparse.matrix import Pattern, SparseMatrix, StoredMatrix, dense, to_scipy
+from jaxqo.models.quadratic import Outputs
+from jaxqo.models.realization import Realization
+from jaxqo.models.system import LQOSystem
+from jaxqo.preparation.prepared import Choices, Prepared, kept_part
+
+_LARGEST_DENSIFIED = 700  # Up to here, the finite part is formed, for the dense solvers.
+_LARGEST_DEFLATED = 2000  # Up to here, the singular value decompositions take under a minute.
+_CANCELLED = 1e3  # In machine epsilons of its terms: a product this small is zero.
+_KINDS = {
+    1: "index 1",
+    2: "index 2, a saddle point as in flow",
+    3: "index 3, as in constrained mechanics",
+}
+
+
+class Split(NamedTuple):
+    """The finite part with its bases, and the polynomial's coefficients for the columns of `B`."""
+
+    pencil: Pencil
+    right: Basis
+    left: Basis
+    polynomial: list[Array]
+    index: int
+    finite_poles: int
+
+    def describe(self) -> str:
+        return _KINDS.get(self.index, f"index {self.index}")
+
+
+def without_constraints(
+    system: LQOSystem, prepared: Prepared, interval: Interval, plan: Choices | None
+) -> Prepared:
+    """The finite part of the system, with the polynomial part kept."""
+    model = prepared.model
+    found = split_pencil(system, model)
+    if found is None:
+        if isinstance(interval, TimeInterval | Unlimited):
+            raise SingularMassError(
+                f"E is singular in a way that its pattern does not show, and {model.size} states are too "
+                "many to find out densely. Reduce in a FrequencyBand, or write the constraints as "
+                "rows and columns of E that are zero."
+            )
+        return prepared.choosing(stable=False)  # A band needs only the resolvent.
+    terms = [X[:, : model.inputs] for X in found.polynomial]
+    if not has_tracer(model):
+        links = _links_seen(model.outputs, terms)
+    else:
+        links = len(terms) * (len(terms) > 1 or not model.outputs.is_linear)
+        links = links if plan is None or plan.links is None else plan.links
+    if terms:
+        outputs = evolve(model.outputs, D=model.outputs.D + model.outputs.C @ terms[0])
+        prepared = evolve(prepared, model=evolve(model, outputs=outputs))
+    if links:
+        prepared = _with_chain(
+            prepared, terms[:links], found.pencil, found.left.T @ model.B, interval
+        )
+    pencil = found.pencil.densified() if found.pencil.size <= _LARGEST_DENSIFIED else found.pencil
+    return prepared.through(pencil, found.left.T @ model.B, found.right, found.left).choosing(
+        links=links
+    )
+
+
+def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
+    """`None` if the structure is not recognised and the model is too large to find it densely."""
+    assert system._singularity is not None and system.E is not None
+    patterns, found = system._singularity, None
+    if patterns.A is not None and patterns.E is not None:
+        offsets = _offsets(patterns.A, patterns.E)
+        if offsets is None:
+            raise _singular_pencil()
+        found = _by_pattern(
+            model, offsets, _values(system.A, patterns.A), _values(system.E, patterns.E)
+        )
+    if found is not None:
+        return found
+    if has_tracer(system.A, system.E, model.B):
+        raise SingularMassError(
+            "Under jit, vmap or grad, a singular E must show its structure in its pattern. Build the "
+            "system outside the traced function, with the constraints as zero rows and columns of E."
+        )
+    with on_host():
+        pencil, B = to_host((model.pencil, model.B))
+        if model.size > _LARGEST_DEFLATED:
+            assert isinstance(pencil, Operator)
+            A, E = to_scipy(pencil.A), to_scipy(pencil.E)
+            if is_singular(A - E * (0.618 * abs(A).sum() / (abs(E).sum() or 1))):
+                raise _singular_pencil()
+            return None
+        A, E = (np.asarray(dense(X)) for X in to_host((system.A, system.E)))
+        parts = deflate(A, E, np.asarray(B))
+        if parts is None:
+            raise _singular_pencil()
+        right, left, polynomial = parts
+        finite = Operator(left.T @ A @ right, left.T @ E @ right, DenseLayout())
+    if not finite.size:
+        return _static(model, list(polynomial))
+    return Split(finite, right, left, list(polynomial), len(polynomial), finite.size)
+
+
+def require_consistent(system: LQOSystem, X: np.ndarray, u: np.ndarray | None = None) -> None:
+    """Raise unless known states meet the constraints, at rest or for this input (`None`: any)."""
+    model = Realization.of(system)
+    found, E, A = split_pencil(system, model), to_scipy(system.E), to_scipy(system.A)
+    inputs, tol = np.eye(model.inputs) if u is None else u[:, None], epsilon(X.dtype) ** 0.4
+
+    def violates(misfit: np.ndarray, allowed: np.ndarray, sizes: np.ndarray) -> bool:
+        if u is None or allowed.shape[1] > 1:
+            allowed = allowed @ np.linalg.lstsq(allowed, misfit)[0]
+        return not np.all(
+            np.minimum(abs(misfit).max(0, initial=0), abs(misfit - allowed).max(0, initial=0))
+            <= tol * sizes
+        )
+
+    algebraic = np.flatnonzero(abs(E).sum(axis=1) == 0)
+    units = 1 / nonzero(abs(A[algebraic]).sum(axis=1))[:, None]
+    wrong = violates(
+        units * (A[algebraic] @ X),
+        -units * (np.asarray(model.B)[algebraic] @ inputs),
+        abs(X).max(0),
+    )
+    if found is not None and found.polynomial:
+        finite = found.right @ found.pencil.unmass(found.left.T @ (E @ X))
+        wrong |= violates(
+            E @ (X - finite), E @ np.hstack(found.polynomial), (abs(E) @ abs(X)).max(0)
+        )
+    if wrong:
+        raise ModelError(
+            "The initial state is inconsistent: it violates the model's algebraic constraints or "
+            "their derivatives. Solve those for the dependent states first."
+        )
+
+
+_offsets = functools.lru_cache(maxsize=4)(Offsets.of)
+
+
+def _by_pattern(model: Realization, offsets: Offsets, A: Array, E: Array) -> Split | None:
+    rows, columns = offsets.differential
+    if len(rows) != len(columns) or not len(rows):
+        return None
+    places = np.searchsorted(rows, offsets.E.rows), np.searchsorted(columns, offsets.E.columns)
+    block = SparseMatrix.from_entries(E, *places, len(rows))
+    if not has_tracer(A, E) and is_singular(to_scipy(block)):
+        return None
+    series, mass = Laurent.of(offsets, A, E), Operator.of(block)
+    if not has_tracer(A, E) and not _is_regular(series.leading):
+        return None
+    pencil = Constrained(
+        model.pencil, series, mass, mass.factor(0.0, -1.0), xp.zeros((), model.dtype)
+    )
+    if not model.is_discrete:
+        probe = pencil.mass(long_probes(pencil.size, 1, model.dtype)[:, :1])
+        pencil = evolve(pencil, pole=-lax.stop_gradient(typical_rate(pencil, probe)))
+    polynomial = series.coefficients(model.B, range(offsets.index))
+    return Split(
+        pencil,
+        Completion(pencil),
+        Completion(pencil.T),
+        polynomial,
+        offsets.index,
+        offsets.finite_poles,
+    )
+
+
+def _is_regular(inverse: Inverse) -> bool:
+    """Whether a solve meets a random right-hand side, which that of a singular matrix cannot."""
+    pencil = cast(Operator, inverse.operator)
+    rows, columns = equilibration(pencil.A)
+    b = np.random.default_rng(0).normal(size=(pencil.size, 1)).astype(pencil.dtype)
+    x = inverse.solve(b / rows[:, None]) / columns[:, None]
+    return bool(frobenius(x) * epsilon(pencil.dtype) < 1e-3 * np.linalg.norm(b))
+
+
+def _static(model: Realization, polynomial: list[Array]) -> Split:
+    """A pencil with no finite pole gets one state that nothing reaches."""
+    none, one = np.zeros((model.size, 1), model.dtype), np.ones((1, 1), model.dtype)
+    return Split(
+        Operator(-one / 2, None, DenseLayout()), none, none, polynomial, len(polynomial), 0
+    )
+
+
+def _values(matrix: StoredMatrix, pattern: Pattern) -> Array:
+    if not isinstance(matrix, SparseMatrix):
+        return matrix[pattern.rows, pattern.columns]
+    own, wanted = (p.rows.astype(np.int64) * p.size + p.columns for p in (matrix.pattern, pattern))
+    places = np.minimum(np.searchsorted(own, wanted), len(own) - 1)
+    return matrix.values[places] * (own[places] == wanted)
+
+
+def _links_seen(outputs: Outputs, terms: Sequence[Array]) -> int:
+    """How many of `u, u', …` reach an output other than through `D`."""
+    tol, links = _CANCELLED * epsilon(outputs.C.dtype), 0
+    for power, X in enumerate(terms):
+        sizes = abs(X) + np.where(X != 0, abs(X).max(0), 0)
+        linear = power > 0 and bool((abs(outputs.C @ X) > tol * (abs(outputs.C) @ sizes)).any())
+        mixed = sizes * np.random.default_rng(0).normal(size=X.shape).astype(X.dtype)
+        if linear or any(
+            frobenius(M @ X) > tol * frobenius(M @ mixed) for M in outputs.M if M is not None
+        ):
+            links = power + 1
+    return links
+
+
+def _with_chain(
+    prepared: Prepared, terms: Sequence[Array], finite: Pencil, B: Array, interval: Interval
+) -> Prepared:
+    model, basis = prepared.model, xp.hstack(list(terms))
+    size, dtype = basis.shape[1], model.dtype
+    # White input has no finite variance, so the chain is weighed at the rate of the dynamics.
+    rate = xp.ones((), dtype) if model.is_discrete else lax.stop_gradient(typical_rate(finite, B))
+    if not isinstance(interval, TimeInterval) and not model.is_discrete:
+        rate = xp.minimum(rate, lax.stop_gradient(xp.max(interval.ends[1])))
+    Z = xp.diag(xp.sqrt(rate / np.pi) * rate ** (np.arange(size) // model.inputs).astype(dtype))
+    inflow = (
+        -np.eye(size, model.B.shape[1], dtype=dtype) * (np.arange(size) < model.inputs)[:, None]
+    )
+    chain = np.eye(size, dtype=dtype), np.eye(size, k=-model.inputs, dtype=dtype), inflow
+    part = kept_part(model, *chain, Z, basis, algebraic=size)
+    part = evolve(part, C=part.C * (np.arange(size) >= model.inputs))  # That term is in D.
+    return prepared.keeping(part, basis, 0 * basis)
+
+
+def _singular_pencil() -> SingularMassError:
+    return SingularMassError(
+        "The pencil is singular: det(sE − A) is zero for every s, so the equations do not determine "
+        "the states. Remove repeated constraints and unused states, and fix a reference such as "
+        "the ground of a circuit or the level of the pressure."
+    )

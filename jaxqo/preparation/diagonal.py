@@ -1,0 +1,106 @@
+"""Closed forms for a diagonal model: in its complex states, `P_ij = W_ij k(λ_i, λ̄_j)`."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.arrays import kernel, xp
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.dense.factors import psd_factor
+from jaxqo.linalg.maps import Diagonal
+from jaxqo.linalg.small import epsilon, nonzero, power_of_two
+from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, StoredMatrix
+from jaxqo.models.realization import Realization
+from jaxqo.preparation.discrete import sample_ranges
+from jaxqo.solvers.base import Factors, InBasis, Stored
+from jaxqo.solvers.problem import Problem
+
+_LARGEST = 2048  # Beyond this many states, low-rank solvers beat the dense factors.
+
+
+def diagonal_poles(A: StoredMatrix, E: StoredMatrix | None) -> Array | None:
+    """One pole for each state, or for each pair of a `ComplexDiagonal`; `None` for other models."""
+    if E is not None or A.shape[0] > _LARGEST or not isinstance(A, SparseMatrix):
+        return None
+    if isinstance(A, ComplexDiagonal):
+        return lax.complex(A.real, A.imag)
+    whole = np.array_equal(A.pattern.rows, np.arange(A.shape[0]))
+    return A.values if whole and np.array_equal(A.pattern.rows, A.pattern.columns) else None
+
+
+def has_closed_form(interval: Interval) -> bool:
+    return isinstance(interval, Unlimited | TimeInterval)
+
+
+@kernel()
+def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[Factors, Array]:
+    """Factors of both Gramians and their error, which is NaN if they do not exist."""
+    problem = Problem.of(model, interval)
+    integral = functools.partial(_integrals, interval=interval, dt=model.dt)
+    pairs = xp.iscomplexobj(poles)
+    kernels = [integral(poles, other) for other in ((poles.conj(), poles) if pairs else (poles,))]
+
+    def gramian(W: Array, kernels: Sequence[Array]) -> Array:
+        if not pairs:
+            return W * kernels[0]
+        rr, ri, ir, ii = (W[row::2, column::2] for row in (0, 1) for column in (0, 1))
+        mixed, plain = (
+            kernels[0] * lax.complex(rr + ii, ir - ri),
+            kernels[1] * lax.complex(rr - ii, ir + ri),
+        )
+        rows = [
+            [(mixed + plain).real, (plain - mixed).imag],
+            [(mixed + plain).imag, (mixed - plain).real],
+        ]
+        return xp.stack([xp.stack(row, -1) for row in rows], 1).reshape(W.shape) / 2
+
+    P = gramian(problem.B @ problem.B.T, kernels)
+    Q = gramian(problem.observed_weight(P), [X.conj() for X in kernels])
+    # Each entry is right to its own size, so units of the states must not reach the factorisation.
+    sizes = [power_of_two(xp.sqrt(abs(lax.stop_gradient(X).diagonal())))[:, None] for X in (P, Q)]
+    (Z, defect), (Y, dual_defect) = (
+        psd_factor(X / size / size.T) for X, size in zip((P, Q), sizes, strict=True)
+    )
+    scale = power_of_two(xp.sqrt(sizes[0]) / xp.sqrt(sizes[1]))
+    stable = xp.all(abs(poles) < 1 if model.is_discrete else poles.real < 0) | (
+        not interval.needs_stability
+    )
+    poison = xp.where(stable, 0, xp.nan).astype(model.dtype)
+    factors = Stored(Z * (sizes[0] / scale) + poison, Y * (sizes[1] * scale))
+    error = xp.maximum(defect, dual_defect) + epsilon(model.dtype) + poison
+    return InBasis(factors, Diagonal(scale[:, 0]), Diagonal(1 / scale[:, 0])), error
+
+
+def _integrals(a: Array, b: Array, interval: Interval, dt: float | None) -> Array:
+    """`∫ e^{(a + b) t} dt` or `Σ (a b)ᵏ` over the interval, for all pairs."""
+    a = a[:, None]
+    if dt is None:
+        decay = -(a + b)
+    else:  # This form of 1 − a b keeps its digits next to the unit circle.
+        decay = _inside(b) - (a - b.conj()) * b
+    if isinstance(interval, Unlimited):
+        return 1 / decay
+    total, still = 0 * decay, decay == 0
+    gone = (decay == 1) & (dt is not None)  # A pole at zero has no logarithm.
+    rate = -decay if dt is None else xp.log1p(-xp.where(gone, 0, decay))
+    for start, stop in zip(
+        *(interval.pieces() if dt is None else sample_ranges(interval, dt)), strict=True
+    ):
+        length = xp.where(xp.isinf(stop), 0, stop - start)
+        share = xp.where(xp.isinf(stop), 1, -xp.expm1(rate * length)) / nonzero(decay)
+        whole = xp.exp(rate * start) * xp.where(still, length * (1 + rate * length / 2), share)
+        total = total + xp.where(gone, (start == 0) * (stop > 0), whole)
+    return total
+
+
+def _inside(pole: Array) -> Array:
+    """`1 − |pole|²`, from halves of the parts whose squares are exact."""
+    unit, terms = 2.0 ** (np.finfo(pole.dtype).nmant // 2), []
+    for part in (pole.real, pole.imag):
+        high = lax.stop_gradient(xp.round(part * unit) / unit)
+        terms.append((high * high, (part - high) * (part + high)))
+    return (1 - terms[0][0] - terms[1][0]) - (terms[0][1] + terms[1][1])

@@ -1,0 +1,170 @@
+"""From a user's system to an ordinary model: structure, then constraints, then unstable poles."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqo._support.arrays import on_host, to_host, xp
+from jaxqo._support.checks import real_array, require_memory
+from jaxqo._support.tracing import evolve, has_tracer, is_traced
+from jaxqo._support.types import Array, MatrixLike
+from jaxqo.errors import ModelError, OptionError
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.small import epsilon
+from jaxqo.linalg.sparse.matrix import StoredMatrix, dense, is_symmetric, to_scipy
+from jaxqo.models.base import System
+from jaxqo.models.damping import ModalDamping
+from jaxqo.models.quadratic import Outputs, each_term, joined_terms
+from jaxqo.models.realization import Realization
+from jaxqo.models.second_order import SecondOrderSystem, block_pencil
+from jaxqo.models.system import LQOSystem
+from jaxqo.preparation.constraints import require_consistent, without_constraints
+from jaxqo.preparation.discrete import checked_for_step
+from jaxqo.preparation.prepared import Choices, Prepared
+from jaxqo.preparation.structures.growth import WHOLE
+from jaxqo.preparation.structures.surrogate import known_structure, modal_surrogate, state_outputs
+from jaxqo.preparation.unstable import keeping_unstable
+
+_BASIS_TOLERANCE = {
+    True: 0.5,
+    False: 0.4,
+}  # Powers of the machine epsilon: in a band, and elsewhere.
+
+
+def first_order(system: System) -> LQOSystem:
+    """The system in the state `[q, q']`, if it is of second order."""
+    if isinstance(system, LQOSystem):
+        return system
+    assert isinstance(system, SecondOrderSystem)
+    if isinstance(system.damping, ModalDamping):
+        system = evolve(system, damping=_modal_matrix(system, system.damping))
+    A, E = block_pencil(system.mass, cast(StoredMatrix | None, system.damping), system.stiffness)
+    pairs = zip(*(each_term(M, system.outputs) for M in (system.M, system.M_velocity)), strict=True)
+    M = [joined_terms(*pair, system.order // 2) for pair in pairs]
+    stack = jnp if has_tracer(system) else np
+    B, C = stack.vstack([0 * system.B, system.B]), stack.hstack([system.C, system.velocity])
+    return LQOSystem(A, B, C, M, D=system.D, E=E)
+
+
+def _modal_matrix(system: SecondOrderSystem, damping: ModalDamping) -> Array:
+    """`2 ζ M (M⁻¹K)^½`, which is dense."""
+    require_memory(
+        "Modal damping as a matrix", 8 * system.order**2, system.dtype, "Use Rayleigh damping."
+    )
+    M, K = jnp.asarray(dense(system.mass)), jnp.asarray(dense(system.stiffness))
+    shift = 1e-6 * jax.lax.stop_gradient(jnp.median(K.diagonal()) / M.diagonal().mean())
+    L = jnp.linalg.cholesky(K + shift * M)
+    if not has_tracer(L) and not (
+        np.isfinite(L).all() and all(is_symmetric(np.asarray(X)) for X in (M, K))
+    ):
+        raise ModelError(
+            "ModalDamping needs a symmetric, semidefinite mass and stiffness; give the damping as a matrix."
+        )
+    mass, U = jnp.linalg.eigh(jnp.linalg.solve(L, jnp.linalg.solve(L, M).T))
+    share = mass * (1 - shift * mass)
+    return (
+        2
+        * damping.ratio
+        * (L @ U * jnp.sqrt(jnp.maximum(share, np.finfo(M.dtype).tiny)))
+        @ (L @ U).T
+    )
+
+
+def initial_states(name: str, system: System, X: MatrixLike, u: Array | None = None) -> Array:
+    """Checked states as columns. `u` is the input at the start, if that is known."""
+    states = real_array(name, X, system.dtype)
+    if states.ndim not in (1, 2) or len(states) != system.order or not states.size:
+        layout = ", [q, q']" * isinstance(system, SecondOrderSystem)
+        raise ModelError(
+            f"{name} has shape {states.shape}; it must have the model's {system.order} states as rows{layout}."
+        )
+    states = states.reshape(system.order, -1)
+    if isinstance(system, LQOSystem) and system._singularity and not has_tracer(system, states, u):
+        with on_host():
+            if known_structure(to_host(system), np.asarray(system.B)) is None:
+                require_consistent(
+                    to_host(system), np.asarray(states), None if u is None else np.asarray(u)
+                )
+    return states
+
+
+def prepare(
+    system: System,
+    interval: Interval,
+    plan: Choices | None = None,
+    *,
+    keep_unstable: bool = False,
+    initial: Array | None = None,
+    as_structure: bool = True,
+    tol: float | None = None,
+) -> Prepared:
+    """An ordinary model for this interval. `plan` is needed where traced values decide a size.
+
+    Args:
+        system: The user's model.
+        interval: With its ends in the model's type.
+        plan: The choices of an earlier call.
+        keep_unstable: Whether to split off the poles that are not stable.
+        initial: States that become further columns of `B`.
+        as_structure: Whether a block form may be replaced by its modal model.
+        tol: The accuracy of that model, if it is not the usual one.
+    """
+    if system.dt is not None:
+        checked_for_step(interval, system.dt)
+    plan = plan if plan is not None and plan.size == system.order else None
+    tol = (
+        tol
+        or epsilon(system.dtype)
+        ** _BASIS_TOLERANCE[not isinstance(interval, TimeInterval | Unlimited)]
+    )
+    prepared = _structure(system, interval, plan, initial, tol) if as_structure else None
+    if prepared is None:
+        system = first_order(system)
+        model = Realization.of(system)
+        if initial is not None:
+            model = evolve(model, B=xp.hstack([model.B, model.pencil.mass(initial)]))
+        prepared = Prepared(model, Choices(system.order))
+        if system._singularity is not None:
+            prepared = without_constraints(system, prepared, interval, plan)
+    return keeping_unstable(prepared, interval, plan) if keep_unstable else prepared
+
+
+def _structure(
+    system: System, interval: Interval, plan: Choices | None, initial: Array | None, tol: float
+) -> Prepared | None:
+    n, room = system.order // 2, None
+    if has_tracer(system, interval, initial):
+        if plan is None and isinstance(system, SecondOrderSystem) and n > WHOLE:
+            raise OptionError(
+                "Under jit, vmap or grad, a large structure needs a fixed plan. Call the function once "
+                "outside the transformation, and pass solver=result.solver."
+            )
+        modal = isinstance(system, SecondOrderSystem) and _is_symmetric_so_far(system)
+        room = plan.modes if plan is not None else n if modal else None
+        if room is None:
+            return None
+    elif (
+        is_traced(system) and isinstance(system, LQOSystem) and (plan is None or plan.modes is None)
+    ):
+        return None
+    if isinstance(system, SecondOrderSystem):
+        return modal_surrogate(
+            system, system.B, state_outputs(system), interval, tol, room, initial
+        )
+    if (
+        system.order % 2
+        or system.dt is not None
+        or (room is None and np.any(np.asarray(system.B)[:n]))
+    ):
+        return None
+    return modal_surrogate(
+        system, system.B[n:], Outputs.of(system.C, system.M, system.D), interval, tol, room, initial
+    )
+
+
+def _is_symmetric_so_far(system: SecondOrderSystem) -> bool:
+    return all(has_tracer(X) or is_symmetric(to_scipy(X)) for X in (system.mass, system.stiffness))

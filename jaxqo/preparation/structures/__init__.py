@@ -1,0 +1,1 @@
+"""Second-order models: a small modal model stands for the structure."""

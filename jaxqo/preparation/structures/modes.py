@@ -1,0 +1,126 @@
+"""Rayleigh–Ritz on a basis that is orthonormal in `S = K + σ M`, which is definite for any structure."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jaxqo._support.arrays import shareable_zeros, xp
+from jaxqo.linalg.small import column_norms, nonzero, symmetric_part
+from jaxqo.preparation.structures.matrices import Structure
+
+MASSLESS = 1e-14  # Of the largest `μ`: smaller ones are rounding, and are raised to this.
+_INDEPENDENT = 1e-7  # The share of a vector that must be new for it to join the basis.
+
+
+class Modes(NamedTuple):
+    """`mass η'' + damping η' + stiffness η = shapesᵀ f`, the slowest first, with `q = shapes η`."""
+
+    mass: np.ndarray
+    damping: np.ndarray  # A matrix.
+    stiffness: np.ndarray
+    rotation: np.ndarray  # From the basis to the shapes.
+    massless: np.ndarray
+
+    def poles(self) -> np.ndarray:
+        """For each mode, its pole nearest to the axis, without the damping's coupling."""
+        half = self.damping.diagonal() / 2
+        root = half + np.sqrt(half**2 - self.mass * self.stiffness + 0j).conj()
+        return np.asarray(-self.stiffness / nonzero(root))
+
+
+class NotDefinite(Exception):
+    """`K + σ M` is not positive definite."""
+
+
+class ModalBasis:
+    """`V` with its images under the structure's matrices, and their projections."""
+
+    def __init__(self, structure: Structure, shift: float, capacity: int):
+        self.structure, self.shift, self.rank = structure, shift, 0
+        self.capacity = min(capacity, structure.size)
+        # V, M V and K V by rows, which take no memory until they are written.
+        self._rows = [shareable_zeros((self.capacity, structure.size)) for _ in range(3)]
+        self._projected = np.zeros((3, self.capacity, self.capacity))  # M, K and the rest.
+
+    @property
+    def images(self) -> list[np.ndarray]:
+        """`V`, `M V` and `K V`."""
+        return [rows[: self.rank].T for rows in self._rows]
+
+    def append(self, X: np.ndarray) -> int:
+        """Add what is new in `X`, and say how many vectors that was."""
+        V, MV, KV = self.images
+        X = X[:, np.isfinite(X).all(0) & X.any(0)]
+        X = X / column_norms(X) if X.size else X
+        known = KV.T @ X + self.shift * (MV.T @ X)
+        X = X - V @ known
+        X = X - V @ (KV.T @ X + self.shift * (MV.T @ X))
+        images = [X, self.structure.mass(X), self.structure.stiffness(X)]
+        gram = X.T @ (images[2] + self.shift * images[1])
+        sizes = np.sqrt(nonzero(abs(gram.diagonal()) + (known**2).sum(0)))
+        values, vectors = np.linalg.eigh(symmetric_part(gram) / sizes / sizes[:, None])
+        if values.min(initial=0) < -(_INDEPENDENT**0.5):
+            raise NotDefinite
+        kept = np.flatnonzero(values > _INDEPENDENT**2)[::-1][: self.capacity - self.rank]
+        rotation = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+        if kept.size and values[kept[-1]] < _INDEPENDENT * values[kept[0]]:  # It would cancel.
+            return self.append(X @ rotation)
+        self.extend([image @ rotation for image in images])
+        return len(kept)
+
+    def extend(self, images: Sequence[np.ndarray]) -> None:
+        """Add vectors that are nearly orthonormal, given with their images."""
+        new = slice(self.rank, self.rank + images[0].shape[1])
+        for rows, X in zip(self._rows, images, strict=True):
+            rows[new] = X.T
+        self.rank = new.stop
+        V, rest = self.images[0], self.structure.rest
+        for projected, X in zip(self._projected, images[1:], strict=False):
+            projected[: self.rank, new] = V.T @ X
+            projected[new, : self.rank] = projected[: self.rank, new].T
+        if rest is not None:
+            self._projected[2, : self.rank, new] = V.T @ (rest @ images[0])
+            self._projected[2, new, : self.rank] = (rest.T @ images[0]).T @ V
+
+    def fill(self) -> None:
+        """Take the whole space."""
+        pencil = self.structure.pencil.densified()
+        S = np.asarray(pencil.combination(self.shift, -1.0))
+        scale = 1 / np.sqrt(nonzero(abs(S.diagonal())))
+        L = xp.linalg.cholesky(S * scale * scale[:, None])
+        if not np.isfinite(L).all():
+            raise NotDefinite
+        V = scale[:, None] * scipy.linalg.solve_triangular(L, np.eye(len(S)), lower=True).T
+        self.extend([V, self.structure.mass(V), self.structure.stiffness(V)])
+
+    def modes(self, final: bool = False) -> Modes:
+        """The Ritz modes. The `final` ones have rigid-body modes at exactly zero."""
+        M, K, rest = self._projected[:, : self.rank, : self.rank]
+        try:
+            mass, rotation = (
+                X[..., ::-1] for X in scipy.linalg.eigh(M, K + self.shift * M, check_finite=False)
+            )
+        except np.linalg.LinAlgError:
+            raise NotDefinite from None
+        stiffness, structure = (rotation * (K @ rotation)).sum(0), self.structure
+        if final:
+            soft = np.flatnonzero(abs(stiffness) < 0.5)
+            rigid = abs(stiffness[soft]) <= structure.stiffness_rounding(
+                self.images[0] @ rotation[:, soft]
+            )
+            stiffness[soft[rigid]] = 0
+        # Rounded entries leave a massless direction with a little mass of either sign.
+        floor = max(MASSLESS * mass[0], -4 * mass[-1], np.finfo(float).tiny)
+        if floor > 1e-3 * mass[0]:
+            raise NotDefinite
+        massless, mass = mass < floor, np.maximum(mass, floor)
+        critical = 2 * np.sqrt(mass * abs(stiffness))
+        own = structure.a * mass + structure.b * stiffness + structure.ratio * critical
+        own = np.where(
+            massless, np.maximum(own, critical), own
+        )  # A mass of rounding must not ring.
+        return Modes(
+            mass, np.diag(own) + rotation.T @ rest @ rotation, stiffness, rotation, massless
+        )

@@ -1,0 +1,1 @@
+"""Gramians as dense matrices."""

@@ -1,0 +1,81 @@
+"""The dense Gramian of an interval, and the right-hand side of its Lyapunov equation."""
+
+from collections.abc import Callable
+from typing import cast
+
+from jax import Array, lax
+
+from jaxqo._support.arrays import is_on_host, xp
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.dense.exponential import expm, finite_gramian
+from jaxqo.linalg.dense.logarithm import band_integral
+from jaxqo.linalg.dense.lyapunov import Lyapunov
+from jaxqo.linalg.small import identity_like
+
+Integrator = Callable[[Array, bool], Array]
+"""A map of a symmetric matrix `W`, for `A` or (if the flag is set) for `Aᵀ`."""
+
+
+def right_hand_side(interval: Interval, equation: Lyapunov, stable: bool) -> Integrator:
+    """`W ↦ R`, where the limited Gramian of `W = B Bᵀ` solves `A P + P Aᵀ + R = 0`."""
+    A, (lower, upper) = equation.A, interval.pieces()
+    if isinstance(interval, Unlimited):
+        return lambda W, transpose: W
+    if isinstance(interval, TimeInterval):
+        ends = xp.concatenate([lower, upper])
+        signs = xp.where(xp.isinf(ends), 0, xp.repeat(xp.array([1, -1], A.dtype), len(lower)))
+        transitions = _transitions(A, xp.where(xp.isinf(ends), 0, ends))
+        return lambda W, transpose: xp.tensordot(signs, _moved(transitions, W, transpose), 1)
+    pieces, modal = zip(lower, upper, strict=True), equation.method != "sign"
+    F = sum(band_integral(A, low, high, stable, modal) for low, high in pieces)
+
+    def limit(W: Array, transpose: bool) -> Array:
+        half = (xp.transpose(F) if transpose else F) @ W
+        return half + half.T
+
+    return limit
+
+
+def by_doubling(interval: Interval) -> bool:
+    """Whether the Gramian is integrated, and not taken from its Lyapunov equation.
+
+    The equation cancels on a short time interval, and is singular if two poles add to zero.
+    Doubling has neither fault.
+    """
+    return isinstance(interval, TimeInterval) and not (
+        interval.endless and xp.size(interval.start) == 1
+    )
+
+
+def dense_gramian(interval: Interval, equation: Lyapunov, stable: bool) -> Integrator:
+    """`W ↦ P`. `stable` promises that the matrix is stable if the interval needs that."""
+    if not by_doubling(interval):
+        limit = right_hand_side(interval, equation, stable)
+        return lambda W, transpose: equation.solve(limit(W, transpose), transpose)
+    starts, stops = interval.pieces()
+    from_rest = is_on_host() and not starts.any()
+    transitions = None if from_rest else _transitions(equation.A, starts)
+
+    def integrate(W: Array, transpose: bool) -> Array:
+        A = equation.A.T if transpose else equation.A
+        pieces = (
+            W[None] if transitions is None else _moved(transitions, W, transpose),
+            stops - starts,
+        )
+        return cast(Array, lax.map(lambda piece: finite_gramian(A, *piece), pieces).sum(0))
+
+    return integrate
+
+
+def _transitions(A: Array, times: Array) -> Array:
+    def transition(time: Array) -> Array:  # At zero, the first term keeps the derivative.
+        return lax.cond(time == 0, lambda S: identity_like(S) + S, expm, time * A)
+
+    return lax.map(transition, times)
+
+
+def _moved(transitions: Array, W: Array, transpose: bool) -> Array:
+    transitions = transitions.mT if transpose else transitions
+    return transitions @ W @ transitions.mT

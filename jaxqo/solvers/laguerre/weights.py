@@ -1,0 +1,55 @@
+"""The Gram matrix of the Laguerre functions on an interval."""
+
+import numpy as np
+from jax import Array, lax
+
+from jaxqo._support.arrays import xp
+from jaxqo._support.numpy_backend import vmap
+from jaxqo.intervals.band import Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
+from jaxqo.linalg.rules import gauss_legendre, laguerre_functions
+from jaxqo.linalg.small import safe_sqrt, side_by_side
+
+
+def laguerre_weights(interval: Interval, terms: int, alpha: Array, damping: Array | None) -> Array:
+    """`L` with `L Lᵀ = D̄`, from a Gauss rule that is exact to rounding for this many terms."""
+    if isinstance(interval, Unlimited):
+        return xp.eye(terms, dtype=alpha.dtype)
+    if isinstance(interval, TimeInterval):
+        return _in_time(interval, terms, alpha, damping)
+    return _in_band(interval, terms, alpha)
+
+
+def _in_time(interval: Interval, terms: int, alpha: Array, damping: Array | None) -> Array:
+    # In u = √(2αt) the functions oscillate evenly, and they die out soon after u² = 4N.
+    nodes, weights = gauss_legendre(int(2.5 * terms) + 48, alpha.dtype)
+    growth = 0 if damping is None else damping / (2 * alpha)
+    lifetime = (4 * terms + 24 * terms ** (1 / 3) + 30) * (1 + 8 * lax.stop_gradient(growth))
+
+    def piece(start: Array, stop: Array) -> Array:
+        first = 2 * alpha * start
+        finite = 2 * alpha * xp.where(xp.isinf(stop), start, stop - start)
+        length = xp.where(xp.isinf(stop), lifetime, xp.minimum(finite, lifetime))
+        x = first + length * nodes**2
+        functions = laguerre_functions(terms, x, (growth - 0.5) * x)
+        return functions * safe_sqrt(2 * length * nodes * weights)
+
+    return side_by_side(vmap(piece)(*interval.pieces()))
+
+
+def _in_band(interval: Interval, terms: int, alpha: Array) -> Array:
+    # With θ = 2 arctan(ν/α), D̄ₖₗ = (1/π) ∫ (−1)^{k−l} cos((k − l) θ) dθ.
+    nodes, weights = gauss_legendre(int(0.9 * terms) + 24, alpha.dtype)
+    k = np.arange(terms, dtype=alpha.dtype)[:, None]
+
+    def piece(low: Array, high: Array) -> Array:
+        endless = xp.isinf(high)
+        high = xp.where(endless, low + 1, high)
+        finite = xp.arctan2(alpha * (high - low), alpha**2 + low * high)
+        width = 2 * xp.where(endless, xp.arctan2(alpha, low), finite)
+        phase = k * (2 * xp.arctan2(low, alpha) + width * nodes)
+        size = (-1) ** k * safe_sqrt(width * weights / xp.pi)
+        return xp.stack([size * xp.cos(phase), size * xp.sin(phase)])
+
+    return side_by_side(vmap(piece)(*interval.pieces()))
