@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxqo._support.numpy_backend import vmap
+from jaxqo._support.arrays import lax, vmap
 from jaxqo._support.tracing import evolve
-from jaxqo._support.types import Foreign, PyTree
+from jaxqo._support.types import Array, Foreign, PyTree
 from jaxqo.errors import OptionError
 
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar, cast, dataclass_transform
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxqo._support.arrays import is_on_host
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.errors import OptionError
 
 T = TypeVar("T")

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, kernel, to_device, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, to_device, xp
 from jaxqo._support.checks import real_array
 from jaxqo._support.tracing import is_traced, pytree
-from jaxqo._support.types import MatrixLike, Real
+from jaxqo._support.types import Array, MatrixLike, Real
 from jaxqo._support.verbs import verb
 from jaxqo.errors import ConvergenceWarning, OptionError, warn
 from jaxqo.intervals.band import FrequencyBand

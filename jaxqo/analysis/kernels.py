@@ -2,12 +2,10 @@
 
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import decompositions, lax, xp
 from jaxqo._support.tracing import evolve, frozen, has_tracer, pytree, static
-from jaxqo._support.types import LinearMap
+from jaxqo._support.types import Array, LinearMap
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval

@@ -5,12 +5,19 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import as_type, kernel, on_host, to_device, to_host, xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import (
+    as_type,
+    decompositions,
+    kernel,
+    lax,
+    on_host,
+    to_device,
+    to_host,
+    xp,
+)
 from jaxqo._support.tracing import evolve, is_traced
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo._support.verbs import verb
 from jaxqo.analysis.kernels import Grid, Kernels, has_norm
 from jaxqo.analysis.reference import Reference, in_natural_units

@@ -5,12 +5,12 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxqo._support.arrays import (
     as_type,
     checkpoint,
     kernel,
+    lax,
     on_host,
     precise,
     put,
@@ -20,7 +20,7 @@ from jaxqo._support.arrays import (
 )
 from jaxqo._support.checks import optional_count, real_array
 from jaxqo._support.tracing import evolve, has_tracer, is_traced
-from jaxqo._support.types import MatrixLike, PyTree
+from jaxqo._support.types import Array, MatrixLike, PyTree
 from jaxqo.analysis.reference import in_natural_units, krylov_surrogate
 from jaxqo.analysis.signals import Input, Signal
 from jaxqo.analysis.steppers import is_exact, monomials, stepper

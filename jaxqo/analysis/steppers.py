@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
+from jaxqo._support.types import Array
 from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.flow import from_blocks, standard_blocks, to_blocks
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout

@@ -6,11 +6,10 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
 from jaxqo._support.tracing import has_tracer
-from jaxqo._support.types import PyTree, Real
+from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import IntervalError
 
 Ends: TypeAlias = Real | Sequence[float]

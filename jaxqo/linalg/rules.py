@@ -4,10 +4,9 @@ import functools
 from typing import Any
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
-from jaxqo._support.types import DType, PyTree
+from jaxqo._support.arrays import lax, xp
+from jaxqo._support.types import Array, DType, PyTree
 
 
 @functools.lru_cache(maxsize=64)

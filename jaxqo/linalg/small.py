@@ -4,10 +4,9 @@ import functools
 import operator
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, xp
-from jaxqo._support.types import DType
+from jaxqo._support.arrays import is_on_host, lax, xp
+from jaxqo._support.types import Array, DType
 
 
 def matmul(A: Array, B: Array) -> Array:

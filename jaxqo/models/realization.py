@@ -1,11 +1,10 @@
 """A model on its way through the preparations: a pencil with inputs and outputs."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import decompositions, lax, xp
 from jaxqo._support.tracing import assign, evolve, is_traced, pytree, static
+from jaxqo._support.types import Array
 from jaxqo.linalg.maps import Basis
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator, standard_form

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import on_host, to_host, xp
+from jaxqo._support.arrays import lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, has_tracer
+from jaxqo._support.types import Array
 from jaxqo.errors import ModelError, SingularMassError
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval

@@ -6,10 +6,9 @@ An error `ε` in `P` and `Q` reaches those as `ε κ²`, with `κ = ‖Z‖ ‖Y
 
 from typing import cast
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, xp
 from jaxqo._support.tracing import evolve, has_tracer, pytree, with_slope
+from jaxqo._support.types import Array
 from jaxqo.linalg.dense.accurate import accurate_congruence, accurate_product
 from jaxqo.linalg.dense.subspace import Decomposition
 from jaxqo.linalg.maps import Diagonal

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import kernel, xp
+from jaxqo._support.arrays import kernel, lax, xp
+from jaxqo._support.types import Array
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval

@@ -8,11 +8,10 @@ import functools
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, kernel, on_host, to_host, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, has_tracer
-from jaxqo._support.types import PyTree, Real
+from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import IntervalError, OptionError
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval

@@ -1,7 +1,6 @@
 """An ordinary model that stands for the user's, and the way back to the user's states."""
 
-from jaxqo._support.arrays import xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import decompositions, xp
 from jaxqo._support.tracing import evolve, pytree, static
 from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.linalg.maps import Basis, Product

@@ -3,11 +3,10 @@
 from typing import NamedTuple, cast
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import checkpoint, kernel, on_host, to_host, xp
+from jaxqo._support.arrays import checkpoint, kernel, lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, has_tracer, pytree, static
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals import working_interval
 from jaxqo.intervals.base import Interval

@@ -1,12 +1,11 @@
 """The plain Lyapunov equation."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import kernel, to_device, xp
+from jaxqo._support.arrays import kernel, lax, to_device, xp
 from jaxqo._support.checks import working_dtype
 from jaxqo._support.tracing import is_traced
-from jaxqo._support.types import MatrixLike
+from jaxqo._support.types import Array, MatrixLike
 from jaxqo._support.verbs import verb
 from jaxqo.errors import ConvergenceWarning, ModelError, OptionError, SingularMassError, warn
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method

@@ -4,12 +4,9 @@ The basis is the leading part of the displacements' block of `P`, measured in st
 Symmetry and definiteness carry over, and so does stability.
 """
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import is_on_host, xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import decompositions, is_on_host, lax, xp
 from jaxqo._support.tracing import assign, frozen, has_tracer
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo.errors import OptionError
 from jaxqo.linalg.dense.subspace import Decomposition, balancing_pair, resolved
 from jaxqo.linalg.maps import Product

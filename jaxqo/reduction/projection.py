@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, xp
 from jaxqo._support.tracing import evolve
+from jaxqo._support.types import Array
 from jaxqo.linalg.dense.subspace import balancing_pair, resolved, tied
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator, standard_form

@@ -6,9 +6,8 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqo._support.arrays import kernel, on_host, to_device
+from jaxqo._support.arrays import kernel, on_host, to_device, vmap
 from jaxqo._support.checks import real_array
-from jaxqo._support.numpy_backend import vmap
 from jaxqo._support.tracing import has_tracer, pytree, static
 from jaxqo._support.types import Array, Flag, MatrixLike, PyTree, Real
 from jaxqo._support.verbs import verb

@@ -5,11 +5,10 @@ from typing import cast
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, kernel, on_host, to_host, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, frozen, pytree
-from jaxqo._support.types import Flag, PyTree, Real
+from jaxqo._support.types import Array, Flag, PyTree, Real
 from jaxqo.errors import OptionError, TooLargeError, UnstableSystemError
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval

@@ -8,11 +8,10 @@ truncation, which is stable. Each is a true projection.
 from collections.abc import Callable
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, xp
 from jaxqo._support.tracing import evolve, frozen, pytree, static
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo.analysis.reference import Reference
 from jaxqo.intervals import working_interval
 from jaxqo.intervals.base import Interval

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
 from jaxqo._support.checks import real_array
 from jaxqo._support.tracing import has_tracer
-from jaxqo._support.types import DType, MatrixLike
+from jaxqo._support.types import Array, DType, MatrixLike
 from jaxqo.errors import OptionError
 from jaxqo.linalg.small import column_norms, nonzero, power_of_two
 from jaxqo.models.quadratic import Outputs

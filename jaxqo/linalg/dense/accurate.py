@@ -7,10 +7,10 @@ Each factor is cut into slices of so few bits that the product of two slices has
 import math
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
 from jaxqo._support.tracing import pytree, static
+from jaxqo._support.types import Array
 from jaxqo.linalg.small import power_of_two
 from jaxqo.linalg.sparse.matrix import Matrix, Triplets, row_maxima
 

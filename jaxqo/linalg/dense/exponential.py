@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
-from jax import Array, lax
 
-from jaxqo._support.arrays import checkpoint, precise, with_derivative, xp
-from jaxqo._support.types import PyTree
+from jaxqo._support.arrays import checkpoint, lax, precise, with_derivative, xp
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import epsilon, identity_like, matmul, nonzero, norm_bound
 
 _START_NORM = 0.25  # Of the first step, at which a Taylor series of degree 12 reaches rounding.

@@ -6,12 +6,19 @@ derivative, which is all that anything downstream depends on.
 
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, precise, put, put_slice, with_derivative, xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import (
+    decompositions,
+    is_on_host,
+    lax,
+    precise,
+    put,
+    put_slice,
+    with_derivative,
+    xp,
+)
 from jaxqo._support.tracing import bucket, frozen, last_derivative
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import epsilon, nonzero, safe_sqrt
 
 _SAFE_PIVOT = 64  # In machine epsilons of its diagonal entry.

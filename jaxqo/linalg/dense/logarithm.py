@@ -5,12 +5,11 @@ hand, eigenvectors are tried first.
 """
 
 import jax
-from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqo._support.arrays import precise, with_derivative, xp
+from jaxqo._support.arrays import lax, precise, with_derivative, xp
 from jaxqo._support.tracing import last_derivative
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.dense.modal import modal_band_integral
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import complex_product, epsilon, frobenius, identity_like, nonzero, probes

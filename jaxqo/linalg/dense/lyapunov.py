@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Literal
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import precise, with_derivative, xp
+from jaxqo._support.arrays import lax, precise, with_derivative, xp
 from jaxqo._support.tracing import last_derivative, pytree, static
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.dense.schur import real_schur, triangular_lyapunov
 from jaxqo.linalg.dense.sign import sign_lyapunov
 from jaxqo.linalg.small import (

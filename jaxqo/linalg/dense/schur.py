@@ -5,11 +5,18 @@ from typing import cast
 import jax
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
 
-from jaxqo._support.arrays import host_call, is_on_host, put, put_slice, xp
-from jaxqo._support.numpy_backend import decompositions, vmap
-from jaxqo._support.types import PyTree
+from jaxqo._support.arrays import (
+    decompositions,
+    host_call,
+    is_on_host,
+    lax,
+    put,
+    put_slice,
+    vmap,
+    xp,
+)
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import identity_like, nonzero
 
 _TILE = 32  # Large enough for fast products, and small enough for cheap solves by columns.

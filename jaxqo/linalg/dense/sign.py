@@ -1,9 +1,7 @@
 """Lyapunov equations from inverses and products alone."""
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import xp
-from jaxqo._support.types import PyTree
+from jaxqo._support.arrays import lax, xp
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import epsilon, frobenius, identity_like
 
 _MOST_STEPS = 60  # Enough for a damping ratio near the machine epsilon.

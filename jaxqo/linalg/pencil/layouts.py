@@ -8,12 +8,10 @@ from typing import Protocol, cast
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import add_rows, host_call, is_on_host, put, xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import add_rows, decompositions, host_call, is_on_host, lax, put, xp
 from jaxqo._support.tracing import pytree, static
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import inverse, matmul
 from jaxqo.linalg.sparse.cache import factorization
 from jaxqo.linalg.sparse.matrix import Pattern

@@ -1,11 +1,10 @@
 """A pencil of stored matrices: apply, factor at a shift, solve, transpose."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import precise, xp
+from jaxqo._support.arrays import lax, precise, xp
 from jaxqo._support.tracing import evolve, has_tracer, pytree, static
-from jaxqo._support.types import PyTree, Real, Scalar
+from jaxqo._support.types import Array, PyTree, Real, Scalar
 from jaxqo.linalg.pencil.layouts import DenseLayout, Layout
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.structure import aligned

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, on_host, precise, xp
+from jaxqo._support.arrays import is_on_host, lax, on_host, precise, xp
 from jaxqo._support.tracing import evolve, pytree, with_slope
-from jaxqo._support.types import Foreign, PyTree, Scalar
+from jaxqo._support.types import Array, Foreign, PyTree, Scalar
 from jaxqo.linalg.dense.accurate import Sliced
 from jaxqo.linalg.pencil.layouts import Layout
 from jaxqo.linalg.pencil.operator import Operator

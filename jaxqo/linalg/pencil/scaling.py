@@ -1,8 +1,7 @@
 """Find units for the states in which rounding errors and norms mean something."""
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
+from jaxqo._support.types import Array
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import nonzero
 from jaxqo.linalg.sparse.matrix import Matrix, Triplets, entrywise

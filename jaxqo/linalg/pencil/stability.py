@@ -1,9 +1,9 @@
 """The test of stability, in either time base, and the error for a model that fails it."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import is_on_host, on_host, to_host, xp
+from jaxqo._support.arrays import is_on_host, lax, on_host, to_host, xp
+from jaxqo._support.types import Array
 from jaxqo.errors import UnstableSystemError
 from jaxqo.linalg.pencil.implicit import cayley_pencil
 from jaxqo.linalg.pencil.layouts import DenseLayout

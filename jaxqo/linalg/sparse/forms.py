@@ -5,11 +5,11 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxqo._support.arrays import precise, xp
 from jaxqo._support.tracing import has_tracer, last_derivative, with_slope
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.sparse.matrix import Pattern, SparseMatrix, StoredMatrix
 
 _ENTRIES_AT_ONCE = 2**13  # Few enough for their rows of the bases to stay in the cache.

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array, lax
 
-from jaxqo._support.arrays import checkpoint, is_on_host, stored, xp
+from jaxqo._support.arrays import checkpoint, is_on_host, lax, stored, xp
 from jaxqo._support.tracing import assign, has_tracer, pytree, static
-from jaxqo._support.types import DType, Foreign
+from jaxqo._support.types import Array, DType, Foreign
 from jaxqo.linalg.small import side_by_side
 
 _PRODUCT_ENTRIES = 2**24  # Most intermediate values that one product holds at a time.

@@ -9,8 +9,7 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxqo._support.arrays import as_type, host_call, on_host, to_host, xp
-from jaxqo._support.numpy_backend import decompositions
+from jaxqo._support.arrays import as_type, decompositions, host_call, on_host, to_host, xp
 from jaxqo._support.tracing import bucket, frozen, has_tracer, pytree, with_slope
 from jaxqo._support.types import Array, LinearMap, PyTree
 from jaxqo.intervals.band import Unlimited

@@ -1,14 +1,13 @@
 """The low-rank LDLᵀ ADI iteration, in real arithmetic."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import checkpoint, is_on_host, kernel, shareable_zeros, xp
+from jaxqo._support.arrays import checkpoint, is_on_host, kernel, lax, shareable_zeros, xp
 from jaxqo._support.checks import checked_tolerance, optional_count
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.threads import serial_blas
 from jaxqo._support.tracing import assign, bucket, evolve, has_tracer, pytree, static
-from jaxqo._support.types import Foreign, MatrixLike, Real
+from jaxqo._support.types import Array, Foreign, MatrixLike, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval, Unlimited
 from jaxqo.linalg.dense.factors import compress, difference_factor, keep_columns, trimmed

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import cast
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import is_on_host, xp
+from jaxqo._support.arrays import is_on_host, lax, xp
+from jaxqo._support.types import Array
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval

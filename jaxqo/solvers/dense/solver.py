@@ -2,12 +2,10 @@
 
 from typing import ClassVar
 
-from jax import Array, lax
-
-from jaxqo._support.arrays import kernel, xp
+from jaxqo._support.arrays import kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, require_memory
 from jaxqo._support.tracing import assign, evolve, pytree, static
-from jaxqo._support.types import DType, Foreign
+from jaxqo._support.types import Array, DType, Foreign
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval

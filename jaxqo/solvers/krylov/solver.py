@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array, lax
 
 from jaxqo._support.arrays import (
     as_type,
     host_call,
     is_on_host,
     kernel,
+    lax,
     on_host,
     to_host,
     with_derivative,
@@ -18,7 +18,7 @@ from jaxqo._support.arrays import (
 )
 from jaxqo._support.checks import checked_tolerance, memory_limit, optional_count
 from jaxqo._support.tracing import assign, bucket, evolve, frozen, has_tracer, pytree, static
-from jaxqo._support.types import DType, PyTree, Real
+from jaxqo._support.types import Array, DType, PyTree, Real
 from jaxqo.errors import OptionError, UnstableSystemError, warn
 from jaxqo.intervals import Interval
 from jaxqo.linalg.pencil.layouts import DenseLayout

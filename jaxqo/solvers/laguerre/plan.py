@@ -5,12 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import kernel, xp
-from jaxqo._support.numpy_backend import vmap
+from jaxqo._support.arrays import kernel, lax, vmap, xp
 from jaxqo._support.progress import progress_bar
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo.linalg.flow import laguerre_coefficients
 from jaxqo.linalg.pencil.protocol import Inverse
 from jaxqo.linalg.pencil.spectrum import typical_rate

@@ -2,12 +2,11 @@
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import checkpoint, kernel, xp
+from jaxqo._support.arrays import checkpoint, kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, optional_count, positive
 from jaxqo._support.tracing import assign, bucket, evolve, frozen, pytree, static
-from jaxqo._support.types import PyTree, Real
+from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import OptionError, warn
 from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank, principal_rotation
 from jaxqo.linalg.flow import has_many_blocks, laguerre_coefficients

@@ -1,10 +1,9 @@
 """The Gram matrix of the Laguerre functions on an interval."""
 
 import numpy as np
-from jax import Array, lax
 
-from jaxqo._support.arrays import xp
-from jaxqo._support.numpy_backend import vmap
+from jaxqo._support.arrays import lax, vmap, xp
+from jaxqo._support.types import Array
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval

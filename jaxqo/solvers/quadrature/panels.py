@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxqo._support.arrays import checkpoint, xp
+from jaxqo._support.arrays import checkpoint, lax, xp
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.tracing import evolve, pytree, static
-from jaxqo._support.types import PyTree, Real
+from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval, TimeInterval
 from jaxqo.linalg.pencil.protocol import Pencil

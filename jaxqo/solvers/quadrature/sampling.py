@@ -3,10 +3,10 @@
 from typing import NamedTuple, cast
 
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxqo._support.arrays import is_on_host, kernel, put, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, put, xp
+from jaxqo._support.types import Array
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.flow import (

@@ -2,13 +2,12 @@
 
 import jax
 import numpy as np
-from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxqo._support.arrays import is_on_host, kernel, xp
+from jaxqo._support.arrays import is_on_host, kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, optional_count, require_memory
 from jaxqo._support.tracing import assign, bucket, evolve, pytree, static
-from jaxqo._support.types import Real
+from jaxqo._support.types import Array, Real
 from jaxqo.intervals import Interval, TimeInterval
 from jaxqo.intervals.band import Unlimited
 from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank
