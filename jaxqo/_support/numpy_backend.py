@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from jaxqo._support.types import PyTree
 
@@ -88,7 +89,10 @@ def vmap(function: Function) -> Function:
 _GUARDED = ("inv", "solve", "eigh", "eigvalsh", "pinv", "cholesky", "qr")
 _linalg = {name: _never_raising(getattr(np.linalg, name)) for name in _GUARDED}
 _linalg |= {"svd": _never_raising(_svd), "eig": _never_raising(_eig)}
-numpy = SimpleNamespace(**vars(np) | {"linalg": SimpleNamespace(**vars(np.linalg) | _linalg)})
+_accurate = {"log1p": scipy.special.log1p}  # NumPy's loses the digits of a small complex number.
+numpy = SimpleNamespace(
+    **vars(np) | _accurate | {"linalg": SimpleNamespace(**vars(np.linalg) | _linalg)}
+)
 
 decompositions = SimpleNamespace(
     block_diag=scipy.linalg.block_diag,

@@ -15,7 +15,7 @@ from jaxqo.errors import OptionError
 T = TypeVar("T")
 
 
-def static(*, default: object = dataclasses.MISSING, kw_only: bool = False) -> Any:
+def static(*, default: object = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
     """A field that belongs to a pytree's structure: a new value compiles anew."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 

@@ -5,27 +5,29 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+import jax
 
-from jaxqo.errors import FileFormatError, JaxqoError, warn
+from jaxqo._support.types import Foreign
+from jaxqo.errors import FileFormatError, OptionError
 from jaxqo.io.atomic import replacing
-from jaxqo.io.folder import is_saved_model, matrix_files, read_folder, write_folder
-from jaxqo.io.matlab import read_mat, write_mat
-from jaxqo.io.matlab_hdf5 import read_mat73, write_mat73
-from jaxqo.io.npz import read_npz, write_npz
-from jaxqo.io.record import make_record, parse_record
+from jaxqo.io.folder import is_saved_model, is_text, matrix_files, named, read_folder, write_folder
+from jaxqo.io.formats import is_archive, read_file
+from jaxqo.io.lookup import Lookup
+from jaxqo.io.matlab import write_mat
+from jaxqo.io.matlab_hdf5 import write_mat73
+from jaxqo.io.npz import write_npz
+from jaxqo.io.record import Record, parse_record
 from jaxqo.io.roles import Roles
-from jaxqo.io.variables import Variables, is_matrix
-from jaxqo.linalg.sparse.matrix import to_scipy
-from jaxqo.models.base import require_system
-from jaxqo.models.quadratic import each_term
-from jaxqo.models.system import LQOSystem
+from jaxqo.io.saved import to_variables
+from jaxqo.io.sources import Source, members
+from jaxqo.io.tables import Habits
+from jaxqo.io.variables import Found, Variables
+from jaxqo.models.base import System, require_system
 from jaxqo.reduction.results import Reduction
 
 PathLike = str | os.PathLike[str]
-_WRITERS: dict[str, Callable[[Path, Variables], None]] = {
+_WRITERS: dict[str, Callable[[Path, Found], None]] = {
     "mat": write_mat,
     "mat73": write_mat73,
     "npz": write_npz,
@@ -42,27 +44,34 @@ class ModelFile:
         system: The model.
         format: The kind of file, in words.
         sources: The files that were read.
-        variables: All that they hold, by name.
+        variables: All that they hold, by name. A large one is read when it is asked for.
         roles: The variable that was taken for each matrix.
         record: For a file that jaxqo saved, its format version and how the model was made.
+        readings: For a table, what was taken for granted, such as a header row.
     """
 
-    system: LQOSystem
+    system: System
     format: str
     sources: list[Path]
     variables: Variables = dataclasses.field(repr=False)
     roles: dict[str, str]
-    record: dict[str, Any] | None = dataclasses.field(repr=False)
+    record: Record | None = dataclasses.field(repr=False)
+    readings: dict[str, str] = dataclasses.field(default_factory=dict, repr=False)
 
 
-def load(path: PathLike, **names: Any) -> LQOSystem:
-    """Read a system from a `.mat` or `.npz` file, or from a folder or stem of text matrices.
+def load(path: PathLike, **names: Foreign) -> Foreign:
+    """Read an `LQOSystem` from a file, or from a folder, archive or stem of files for its matrices.
+
+    A `SecondOrderSystem` that `save` wrote comes back as one.
 
     Args:
         path: The file, folder or stem.
         **names: The variables to take, if they are not called `A`, `B`, `C`, `D`, `E` and `M`:
             `C="Clin"`, `M=["Q1", None]`, or `M=None` to leave one out. `mass`, `damping`,
-            `stiffness` and `velocity` read a second-order model.
+            `stiffness` and `velocity` read a second-order model. `dt` is a sample time or its
+            variable. `mirror=True` completes matrices that hold one triangle. Where a table has
+            two readings, `decimal="."` or `","`, and `header`, `index` or `triplets` as `True`
+            or `False`, say which.
 
     Raises:
         FileFormatError: If the file is damaged, incomplete or ambiguous.
@@ -70,31 +79,41 @@ def load(path: PathLike, **names: Any) -> LQOSystem:
     return read(path, **names).system
 
 
-def read(path: PathLike, **names: Any) -> ModelFile:
+def read(path: PathLike, **names: Foreign) -> ModelFile:
     """`load`, with what was found and how it was read."""
-    kind, sources, variables, doubts = _contents(Path(path).expanduser())
+    options = {
+        key: value
+        for key in ("decimal", "header", "index", "triplets")
+        if (value := names.pop(key, None)) is not None
+    }
+    for key, value in options.items():
+        if value not in ((".", ",") if key == "decimal" else (True, False)):
+            raise OptionError(
+                f'decimal must be "." or ",", and header, index and triplets True or False; {key} is {value!r}.'
+            )
+    mirror, wanted = (
+        names.pop("mirror", None),
+        [name for name in jax.tree.leaves(list(names.values())) if isinstance(name, str)],
+    )
+    kind, sources, variables = _contents(Path(path).expanduser(), options, wanted)
     record = parse_record(variables.pop("jaxqo")) if "jaxqo" in variables else None
-    if record:  # Text and MATLAB's sparse matrices have no float32.
-        real = [k for k, v in variables.items() if is_matrix(v) and not np.iscomplexobj(v)]
-        variables |= {name: variables[name].astype(record["dtype"]) for name in real}
-    roles = Roles(variables, names)
-    system = roles.system()
-    for name in doubts.keys() & roles.taken.values():
-        warn(doubts[name])
-    return ModelFile(system, kind, sources, variables, roles.taken, record)
+    roles = Roles(Lookup(variables, names, options, record, mirror))
+    return ModelFile(
+        roles.system(), kind, sources, variables, roles.lookup.taken, record, roles.lookup.readings
+    )
 
 
-def read_variables(path: PathLike) -> Variables:
+def read_variables(path: PathLike) -> Found:
     """All that a file holds, by name, whether or not it is a model."""
-    return _contents(Path(path).expanduser())[2]
+    return dict(_contents(Path(path).expanduser(), {}, [])[2])
 
 
-def save(path: PathLike, system: Any, *, format: str | None = None) -> None:
+def save(path: PathLike, system: Foreign, *, format: str | None = None) -> None:
     """Write a system, whole or not at all. Of a `Reduction`, how it was made is kept too.
 
     Args:
         path: A name that ends in `.mat` or `.npz`, or else a folder.
-        system: An `LQOSystem`, or the result of `reduce`, `tune` or `refine`.
+        system: A model, or the result of `reduce`, `tune` or `refine`.
         format: `"mat"`, `"mat73"` (HDF5, for matrices over 2 GB), `"npz"`, or for a folder `"mtx"`
             or `"csv"`. By default the name decides.
     """
@@ -103,13 +122,8 @@ def save(path: PathLike, system: Any, *, format: str | None = None) -> None:
     system = getattr(system, "rom", system)
     require_system("system", system)
     writer = _WRITERS[output_format(path, format)]
-    terms = each_term(system.M, system.outputs)
-    matrices = {name: getattr(system, name) for name in "ABCDE"}
-    matrices |= {f"M{k + 1}" if len(terms) > 1 else "M": M for k, M in enumerate(terms)}
-    matrices["singular_values"] = reduction and reduction.singular_values
-    variables = {name: to_scipy(X) for name, X in matrices.items() if X is not None}
     with replacing(path) as draft:
-        writer(draft, variables | {"jaxqo": make_record(system.dtype, reduction)})
+        writer(draft, to_variables(system, reduction))
 
 
 def output_format(path: Path, format: str | None = None) -> str:
@@ -131,35 +145,45 @@ def output_format(path: Path, format: str | None = None) -> str:
     return format
 
 
-def _contents(path: Path) -> tuple[str, list[Path], Variables, dict[str, str]]:
+def _contents(path: Path, options: Habits, wanted: list[str]) -> tuple[str, list[Path], Variables]:
     try:
-        start = b""
+        files, single = matrix_files(path), {}
         if path.is_file():
-            with path.open("rb") as file:
-                start = file.read(128)
-        if start.startswith(b"PK") or (start and path.suffix.lower() == ".npz"):
-            return "NumPy archive", [path], read_npz(path), {}
-        if start.startswith(b"MATLAB 7.3"):
-            return "MATLAB v7.3", [path], read_mat73(path), {}
-        if start.startswith((b"# Created by Octave", b"\x89HDF")):
-            raise FileFormatError(f"{path} is not in MATLAB's format; write it with save -v7.")
-        if start.startswith(b"MATLAB") or (path.is_file() and path.suffix.lower() == ".mat"):
-            return "MATLAB", [path], read_mat(path), {}
-        if files := matrix_files(path):
-            return "text matrices", [file for _, file in files], *read_folder(files)
-    except (JaxqoError, ImportError):
-        raise
-    except PermissionError as error:
+            source = Source.of(path)
+            if is_archive(source):
+                return (
+                    "zip archive",
+                    [path],
+                    Variables(read_folder(named(members(source)), options, wanted)),
+                )
+            try:
+                kind, single = read_file(source, options, wanted)
+            except FileFormatError:
+                if len(files) < 2 or path.suffix.lower() in (".mat", ".npz"):
+                    raise
+            if single and "" not in single and (len(single) > 1 or len(files) < 2):
+                return kind, [path], Variables(single)
+        if files:
+            found = read_folder(files, options, wanted)
+            return (
+                "text matrices"
+                if all(is_text(file) for _, file in files)
+                else "a file for each matrix",
+                [file.path for _, file in files],
+                Variables(found),
+            )
+    except OSError as error:
         raise FileFormatError(
-            f"{error.filename} may not be read; check its permissions."
+            f"{error.filename or path} cannot be read ({error.strerror or error}); check its permissions."
         ) from error
-    except Exception as error:  # Each parser has its own ways to fail on a damaged file.
-        raise FileFormatError(
-            f"{path} is truncated or damaged ({error or type(error).__name__}). Get a fresh copy, "
-            "or export it again."
-        ) from error
-    problem = "holds no matrices that jaxqo can read" if path.exists() else "does not exist"
+    problem = (
+        "holds one matrix"
+        if single
+        else "holds no matrices that jaxqo can read"
+        if path.exists()
+        else "does not exist"
+    )
     raise FileFormatError(
-        f"{path} {problem}. Give a .mat or .npz file, or the folder or stem of files such as "
-        "A.mtx, A.csv or model.A. Pickles are never loaded."
+        f"{path} {problem}. Give a .mat, .npz, .h5, .xlsx or .zip file, or the folder or stem of files such "
+        "as A.mtx, A.csv or model.A. For a finite-element export, use jaxqo.io.read_export."
     )

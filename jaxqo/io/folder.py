@@ -1,7 +1,9 @@
-"""A model as one text file for each matrix: in a folder, or sharing a stem."""
+"""A model as one file for each matrix: in a folder, in an archive, or sharing a stem."""
 
+import math
+import os
 import re
-import zlib
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,79 +12,88 @@ import scipy.sparse
 
 from jaxqo._support.checks import require_memory
 from jaxqo.errors import FileFormatError
-from jaxqo.io.market import BANNER, parse_market
-from jaxqo.io.text import AmbiguousCommaError, Line, Table, content_lines, parse_table, read_text
-from jaxqo.io.variables import Unreadable, Variables
+from jaxqo.io.formats import read_file
+from jaxqo.io.sources import Source
+from jaxqo.io.tables import Habits
+from jaxqo.io.variables import Found, Unreadable
 
 RECORD = "jaxqo.json"
-_EXTENSION = re.compile(r"(\.(mtx|mm|csv|tsv|txt|dat))?(\.gz)?$", re.I)
+_EXTENSION = re.compile(
+    r"(\.(mtx|mm|csv|tsv|txt|dat|npy|npz|mat|h5|hdf5|r[usz]a|rra|rb|hb|xlsx?|ods|json|pkl|pickle|parquet|rds))?(\.gz)?$",
+    re.I,
+)
 _LETTER = re.compile(r"(.*[._-])?([a-z]\d*)", re.I)
 
 
-def matrix_files(path: Path) -> list[tuple[str, Path]]:
+_TEXT = re.compile(r"\.(mtx|mm|csv|tsv|txt|dat|[a-z]\d*)(\.gz)?$", re.I)
+
+
+def matrix_files(path: Path) -> list[tuple[str, Source]]:
     """The names and files that a folder, a stem, or one of the files stands for."""
     folder, stem = (path, "") if path.is_dir() else (path.parent, path.name)
     if path.is_file():
-        if not (letter := _LETTER.fullmatch(_bare(path))):
+        if not (letter := _LETTER.fullmatch(bare(path.name))):
             return []
         stem = letter[1] or ""
+    return named(
+        [Source.of(file) for file in sorted(folder.iterdir()) if file.is_file()]
+        if folder.is_dir()
+        else [],
+        stem,
+    )
+
+
+def named(files: Sequence[Source], stem: str = "") -> list[tuple[str, Source]]:
+    """Those that may hold matrices, with the name that each gives its matrix."""
     pattern = re.compile(re.escape(stem.rstrip("._-")) + "[._-]" * bool(stem) + "(.+)")
+    shared = os.path.commonprefix([file.name for file in files]).rfind("/") + 1
     found = []
-    for file in sorted(folder.iterdir()) if folder.is_dir() else []:
-        known = _bare(file) != file.name or _LETTER.fullmatch(file.name) or file.name == RECORD
-        name = pattern.fullmatch(_bare(file))
-        if name and (known or stem) and file.is_file() and not file.name.startswith("."):
+    for file in files:
+        own = file.name[shared:].replace("/", ".")
+        name = pattern.fullmatch(bare(own))
+        if (
+            name
+            and (bare(own) != own or _LETTER.fullmatch(own) or stem)
+            and not own.startswith(".")
+        ):
             found.append((name[1], file))
     return found
 
 
-def read_folder(files: list[tuple[str, Path]]) -> tuple[Variables, dict[str, str]]:
-    """The variables, and for some of them a doubt about how they were read."""
-    variables: Variables = {}
-    tables: dict[str, Table] = {}
-    ambiguous: dict[str, tuple[str, list[Line]]] = {}
-    for name, file in files:
-        if name in variables:
-            variables[name] = Unreadable(f"Two files hold {name}; remove {file.name} or the other.")
-            tables.pop(name, None)
-            ambiguous.pop(name, None)
+def is_text(file: Source) -> bool:
+    return bool(_TEXT.search(file.name)) or file.name.endswith(RECORD)
+
+
+def read_folder(files: list[tuple[str, Source]], options: Habits, wanted: Collection[str]) -> Found:
+    """The variables of all files. One that holds a single matrix gives it its own name."""
+    found: Found = {}
+    origins: dict[str, str] = {}
+    for name, file in sorted(files, key=lambda pair: not is_text(pair[1])):
+        if file.name.endswith(RECORD):
+            found["jaxqo"] = file.text()
             continue
         try:
-            text = read_text(file)
-            if name == RECORD:
-                variables["jaxqo"] = text
-            elif banner := BANNER.search(text[:4096]):
-                variables[name] = parse_market(file.name, text, banner)
-            elif re.search(r"\.(mtx|mm)(\.gz)?$", file.name, re.I):
-                raise FileFormatError(f"{file.name} has no %%MatrixMarket line; export it again.")
-            else:
-                variables[name] = tables[name] = parse_table(
-                    file.name, lines := content_lines(text)
+            own = read_file(file, options, wanted)[1]
+        except (FileFormatError, ImportError) as error:
+            own = {"": Unreadable(str(error))}
+        single = len(own) == 1 and (
+            next(iter(own)).lower() in ("", name.lower()) or _LETTER.fullmatch(name)
+        )
+        for key, value in (
+            {name: own.popitem()[1]} if single else {f"{name}.{key}": x for key, x in own.items()}
+        ).items():
+            if key not in found:
+                found[key], origins[key] = value, file.name
+            elif is_text(file) or not _TEXT.search(origins[key]):
+                found[key] = Unreadable(
+                    f"Two files hold {key}; remove {file.name} or {origins[key]}."
                 )
-        except AmbiguousCommaError as error:
-            variables[name], ambiguous[name] = Unreadable(str(error)), (file.name, lines)
-        except FileFormatError as error:
-            variables[name] = Unreadable(str(error))
-        except (OSError, EOFError, zlib.error) as error:
-            reason = f"{file.name} is truncated or cannot be read ({error}); get a fresh copy."
-            variables[name] = Unreadable(reason)
-
-    habits = {table.decimal_comma for table in tables.values()} - {None}
-    for name, (file_name, lines) in ambiguous.items():
-        letter = _LETTER.fullmatch(name)
-        role = letter[2][0].upper() if letter else ""
-        if role in ("A", "E", "M"):  # These are square, which settles it.
-            tables[name] = parse_table(file_name, lines, len(lines) == 1)
-        elif habits == {True} or (habits != {True, False} and role == "C"):
-            tables[name] = parse_table(file_name, lines, habits == {True})
-        elif habits == {False}:
-            doubt = f"{variables[name].reason} It was read as two, like the files beside it."
-            tables[name] = parse_table(file_name, lines, False)._replace(doubt=doubt)
-    variables |= {name: table.values for name, table in tables.items()}
-    return variables, {name: table.doubt for name, table in tables.items() if table.doubt}
+            else:
+                found[f"{key} in {file.name}"] = value
+    return found
 
 
-def write_folder(folder: Path, variables: Variables, extension: str) -> None:
+def write_folder(folder: Path, variables: Found, extension: str) -> None:
     folder.mkdir()
     for name, value in variables.items():
         file = folder / f"{name}.{extension}"
@@ -94,7 +105,9 @@ def write_folder(folder: Path, variables: Variables, extension: str) -> None:
                 scipy.io.mmwrite(stream, matrix.astype(float), symmetry="general")
         else:
             if scipy.sparse.issparse(value):
-                require_memory(f"{name} as text", value.shape[0] ** 2, float, 'Use format="mtx".')
+                require_memory(
+                    f"{name} as text", math.prod(value.shape), float, 'Use format="mtx".'
+                )
                 value = value.toarray()
             np.savetxt(file, np.atleast_2d(value), "%.17e", ",")
 
@@ -102,9 +115,11 @@ def write_folder(folder: Path, variables: Variables, extension: str) -> None:
 def is_saved_model(folder: Path) -> bool:
     """Whether a folder may be replaced: it is empty, or holds only what `write_folder` writes."""
     names = [file.name for file in folder.iterdir()]
-    ours = re.compile(r"([A-E]|M\d*|singular_values)\.(mtx|csv)")
+    ours = re.compile(
+        r"([A-E]|M(_velocity)?\d*(_F|_weights)?|singular_values|Ts|mass|damping|stiffness|velocity)\.(mtx|csv)"
+    )
     return not names or [name for name in names if not ours.fullmatch(name)] == [RECORD]
 
 
-def _bare(file: Path) -> str:
-    return _EXTENSION.sub("", file.name, count=1)
+def bare(name: str) -> str:
+    return _EXTENSION.sub("", name, count=1)

@@ -1,43 +1,157 @@
 """MATLAB files up to v7, through SciPy."""
 
+import functools
+import io
+import itertools
+import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxqo.io.variables import Unreadable, Variables, entry_limit, matlab_object, require_size
+from jaxqo._support.types import Foreign
+from jaxqo.io.matlab_objects import read_objects
+from jaxqo.io.sources import Source, damaged_if_it_fails
+from jaxqo.io.variables import (
+    EAGER_ENTRIES,
+    Found,
+    Unreadable,
+    attempted,
+    entry_limit,
+    matlab_object,
+    require_size,
+    when_needed,
+)
 
 _MATRIX, _COMPRESSED = 14, 15  # Types of element.
 _CELL, _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 1, 2, 3, 5, 17  # Classes of matrix.
 _ELEMENT_TYPES = {*range(1, 8), 9, *range(12, 19)}
 
 
-def read_mat(path: Path) -> Variables:
-    objects = {}
-    if scipy.io.matlab.matfile_version(path)[0] == 0:
-        for name, shape, kind in scipy.io.whosmat(path):
-            require_size(name, shape, 0 if kind == "sparse" else None)
-    else:
-        content = memoryview(path.read_bytes())
-        order = "<" if content[126:128] == b"IM" else ">"
-        objects = dict(_inspect(content[128:], order, top=True))
+_HEAD = 512  # Bytes that hold a variable's class, shape and name.
+
+
+def read_mat(source: Source, wanted: Collection[str]) -> Found:
+    """Each variable is decoded on its own. A large struct is opened only if it may be the model."""
+    header = source.start(128)
+    with damaged_if_it_fails(source.name), source.open() as file:
+        if 0 in header[:4]:
+            listed = scipy.io.whosmat(file)
+            return {
+                name: when_needed(
+                    name,
+                    shape,
+                    functools.partial(_from_v4, source, name),
+                    0 if kind == "sparse" else None,
+                )
+                for name, shape, kind in listed
+            }
+        if len(header) < 128:
+            raise EOFError("the header is cut short")
+        entries = list(_listed(file, source.size, "<" if header[126:] == b"IM" else ">"))
+    found: Found = {}
+    at_top = any(entry.name.lower() in ("a", "k") for entry in entries)
+    for entry in (entry for entry in entries if entry.name):
+        name, read = entry.name, functools.partial(_decoded, source, header, entry)
+        needed = not at_top or any(other.lower().startswith(name.lower()) for other in wanted)
+        if entry.kind == _OPAQUE:
+            unnamed = [
+                other.size for other in entries if not other.name
+            ]  # They hold all objects' data.
+            found |= read_objects(source, name, entry.classname, sum(unnamed), needed)
+        elif entry.kind in (_STRUCT, _OBJECT) and (needed or entry.size <= 8 * EAGER_ENTRIES):
+            fields = attempted(name, read)
+            found |= (
+                {name: fields._replace(is_model=True)} if isinstance(fields, Unreadable) else fields
+            )
+        else:
+            shape = (
+                entry.shape
+                if entry.kind not in (_CELL, _STRUCT)
+                else (max(entry.size // 8, math.prod(entry.shape)),)
+            )
+            found[name] = when_needed(
+                name,
+                shape,
+                functools.partial(_only, read, name),
+                entry.size // 12 if entry.kind == _SPARSE else None,
+            )
+    return found
+
+
+class _Entry(NamedTuple):
+    name: str
+    kind: int
+    shape: tuple[int, ...]
+    classname: str
+    size: int  # In bytes, once it is unpacked.
+    place: slice
+
+
+def _listed(file: IO[bytes], length: int, order: str) -> Iterator[_Entry]:
+    start = 128
+    while start < length:
+        file.seek(start)
+        kind, size = struct.unpack(order + "II", tag := file.read(8))
+        if kind not in (_MATRIX, _COMPRESSED) or start + 8 + size > length:
+            raise EOFError("a variable runs past the end")
+        head = file.read(min(size, 8 * _HEAD))
+        head = zlib.decompressobj().decompress(head, _HEAD) if kind == _COMPRESSED else tag + head
+        flags, second, third = (
+            part for _, part in itertools.islice(_elements(memoryview(head)[8:], order), 3)
+        )
+        form, (unpacked,) = (
+            struct.unpack_from(order + "I", flags)[0] & 0xFF,
+            struct.unpack_from(order + "I", head, 4),
+        )
+        place, start = (
+            slice(start, start + 8 + size),
+            start + 8 + size + (0 if kind == _COMPRESSED else -size % 8),
+        )
+        if form == _OPAQUE:
+            classname = next(itertools.islice(_elements(memoryview(head)[8:], order), 3, None))[1]
+            yield _Entry(_text(second), form, (), _text(classname), unpacked, place)
+        else:
+            yield _Entry(
+                _text(third),
+                form,
+                tuple(np.frombuffer(second, order + "i4").tolist()),
+                "",
+                unpacked,
+                place,
+            )
+
+
+def _decoded(source: Source, header: bytes, entry: _Entry) -> Found:
+    with source.open() as file:
+        file.seek(entry.place.start)
+        element = file.read(entry.place.stop - entry.place.start)
+    with damaged_if_it_fails(f"{entry.name} in {source.name}"):
+        _inspect(memoryview(element), "<" if header[126:] == b"IM" else ">")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About objects, which get a message of their own.
-        loaded = scipy.io.loadmat(path, spmatrix=False)
-    variables: Variables = {}
-    for name, value in loaded.items():
-        if not name.startswith("__") and name != "None":
-            variables |= _flattened(name, value)
-    return variables | {name: matlab_object(name, kind) for name, kind in objects.items()}
+        loaded = scipy.io.loadmat(io.BytesIO(header + element), spmatrix=False)
+    return _flattened(entry.name, loaded[entry.name])
 
 
-def write_mat(path: Path, variables: Variables) -> None:
+def _only(read: Callable[[], Found], name: str) -> Foreign:
+    return read().get(name, "struct")
+
+
+def _from_v4(source: Source, name: str) -> Foreign:
+    with source.open() as file:
+        return _flattened(
+            name, scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+        )[name]
+
+
+def write_mat(path: Path, variables: Found) -> None:
     # MATLAB's sparse matrices are double.
     widened = {k: v.astype(float) if scipy.sparse.issparse(v) else v for k, v in variables.items()}
     with path.open("wb") as file:
@@ -56,19 +170,18 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         data = data[step:]
 
 
-def _inspect(data: memoryview, order: str, top: bool = False) -> Iterator[tuple[str, str]]:
-    """Check every declared size, which SciPy would trust. Yields objects' names and classes."""
+def _inspect(data: memoryview, order: str) -> None:
+    """Check every declared size, which SciPy would trust."""
     for kind, body in _elements(data, order):
         if kind == _COMPRESSED:
             (length,) = struct.unpack_from(order + "I", zlib.decompressobj().decompress(body, 8), 4)
             require_size("A variable", [length // 16])
             inflated = zlib.decompressobj().decompress(body, min(length + 8, 16 * entry_limit()))
-            yield from _inspect(memoryview(inflated), order, top)
+            _inspect(memoryview(inflated), order)
         elif kind == _MATRIX and len(body):
             flags, second, third, *rest = (part for _, part in _elements(body, order))
             word, entries = struct.unpack_from(order + "II", flags)
             if word & 0xFF == _OPAQUE:
-                yield from [(_text(second), _text(rest[0]))] * top
                 continue
             shape = np.frombuffer(second, order + "i4")
             name = _text(third) or "A field"
@@ -76,14 +189,14 @@ def _inspect(data: memoryview, order: str, top: bool = False) -> Iterator[tuple[
             if word & 0xFF in (_CELL, _STRUCT, _OBJECT):
                 if word & 0xFF == _CELL and shape.prod() > len(rest):
                     raise EOFError(f"{name} lacks some cells")
-                yield from _inspect(body, order)
+                _inspect(body, order)
 
 
 def _text(data: memoryview) -> str:
     return bytes(data).decode("latin-1")
 
 
-def _flattened(name: str, value: Any) -> Variables:
+def _flattened(name: str, value: Foreign) -> Found:
     if isinstance(value, scipy.io.matlab.MatlabObject | scipy.io.matlab.MatlabOpaque):
         return {name: matlab_object(name, getattr(value, "classname", None) or "class")}
     if scipy.sparse.issparse(value):
@@ -93,7 +206,7 @@ def _flattened(name: str, value: Any) -> Variables:
     if not isinstance(value, np.ndarray):
         return {name: Unreadable(f"{name} is not a matrix; save it as one.")}
     if value.dtype.names:
-        fields: Variables = {}
+        fields: Found = {}
         for index, item in enumerate(value.ravel("F")):
             prefix = name if value.size == 1 else f"{name}({index + 1})"
             for field in value.dtype.names:

@@ -2,22 +2,26 @@
 
 import json
 import math
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
+from jaxqo._support.tracing import evolve
+from jaxqo._support.types import Foreign
 from jaxqo.errors import FileFormatError
 from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
 from jaxqo.reduction.results import Reduction
-from jaxqo.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def to_json(value: Any, indent: int | None = None) -> str:
+Record: TypeAlias = dict[str, Foreign]
+
+
+def to_json(value: Foreign, indent: int | None = None) -> str:
     """Strict JSON, with `"inf"` and `"nan"` as strings."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: Foreign) -> Foreign:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
         value = np.asarray(value).tolist() if hasattr(value, "dtype") else value
@@ -28,27 +32,31 @@ def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(plain(value), indent=indent, allow_nan=False)
 
 
-def interval_record(interval: Any) -> dict[str, Any] | None:
+def interval_record(interval: Interval | None) -> Record | None:
     if interval is None:
         return None
     kind = "time" if isinstance(interval, TimeInterval) else "band"
-    return {"kind": kind, "lower": interval.ends[0], "upper": interval.ends[1]}
+    shown = {"shown_in": "Hz"} if getattr(interval, "in_hertz", False) else {}
+    return {"kind": kind, "lower": interval.ends[0], "upper": interval.ends[1]} | shown
 
 
-def interval_from(record: Any) -> Interval | None:
+def interval_from(record: Foreign) -> Interval | None:
     """The inverse of `interval_record`."""
     if record is None:
         return None
     try:
         kind = {"time": TimeInterval, "band": FrequencyBand}[record["kind"]]
-        return kind(np.array(record["lower"], float), np.array(record["upper"], float))
+        interval: Interval = kind(
+            np.array(record["lower"], float), np.array(record["upper"], float)
+        )
+        return evolve(interval, in_hertz=True) if "shown_in" in record else interval
     except (TypeError, ValueError, KeyError):
         raise FileFormatError(
             "The saved interval is damaged; give the interval yourself."
         ) from None
 
 
-def provenance(reduction: Reduction) -> dict[str, Any]:
+def provenance(reduction: Reduction) -> Record:
     """How a reduced model was made."""
     return {
         "interval": interval_record(reduction.interval),
@@ -58,17 +66,12 @@ def provenance(reduction: Reduction) -> dict[str, Any]:
     }
 
 
-def make_record(dtype: Any, reduction: Reduction | None) -> str:
-    header = {"format_version": FORMAT_VERSION, "jaxqo_version": __version__, "dtype": str(dtype)}
-    return to_json(header | (provenance(reduction) if reduction else {}))
-
-
-def parse_record(text: Any) -> dict[str, Any]:
+def parse_record(text: Foreign) -> Record:
     try:
         record = json.loads(text)
         newer = record["format_version"] > FORMAT_VERSION
         valid = newer or record["dtype"] in ("float32", "float64")
-    except (TypeError, ValueError, KeyError):
+    except (TypeError, ValueError, KeyError, RecursionError):
         valid = False
     if not valid:
         raise FileFormatError("The jaxqo record is damaged; remove it to read the matrices alone.")
@@ -77,4 +80,4 @@ def parse_record(text: Any) -> dict[str, Any]:
             f"The file has format version {record['format_version']}, and this jaxqo reads up to "
             f"{FORMAT_VERSION}. Upgrade jaxqo."
         )
-    return record
+    return cast(Record, record)

@@ -2,18 +2,21 @@
 
 import math
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import UserDict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
+from jaxqo._support.types import Foreign
 from jaxqo.errors import FileFormatError
 
-Variables = dict[str, Any]
-"""Arrays, sparse matrices, strings, lists (cell arrays) and `Unreadable`s. A struct's fields are
-named `struct.field`."""
+Found: TypeAlias = dict[str, Foreign]
+"""Arrays, sparse matrices, strings, lists (cell arrays), and the stand-ins below. A struct's fields
+are named `struct.field`."""
 
+EAGER_ENTRIES = 1_000_000  # A larger variable is read only if the model needs it.
 _ENTRIES = 500_000_000  # 4 GB of float64.
 
 
@@ -24,9 +27,53 @@ class Unreadable(NamedTuple):
     is_model: bool = False  # Whether it probably holds the whole model.
 
 
+class Deferred(NamedTuple):
+    """A large variable that has not been read yet."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], Foreign]
+
+
+class Variables(UserDict[str, Foreign]):
+    """What a file holds, by name. `data` has the stand-ins, and indexing reads them."""
+
+    def __getitem__(self, name: str) -> Foreign:
+        value = self.data[name]
+        if isinstance(value, Deferred):
+            value = self.data[name] = attempted(name, value.read)
+        return value.plain() if hasattr(value, "readings") else value
+
+
+def attempted(name: str, read: Callable[[], Foreign]) -> Foreign:
+    """What `read` gives, or why it cannot. Each library has its own ways to fail."""
+    try:
+        return read()
+    except (FileFormatError, ImportError) as error:
+        return Unreadable(str(error))
+    except Exception as error:
+        return Unreadable(
+            f"{name} cannot be decoded ({error or type(error).__name__}); save it as a plain matrix of doubles."
+        )
+
+
+def when_needed(
+    name: str, shape: Sequence[int], read: Callable[[], Foreign], entries: int | None = None
+) -> Foreign:
+    """A small variable at once, and a large one as a stand-in."""
+
+    def checked() -> Foreign:
+        require_size(name, shape, entries)
+        return read()
+
+    small = (
+        math.prod(map(int, shape)) if entries is None else max(entries, *shape)
+    ) <= EAGER_ENTRIES
+    return attempted(name, checked) if small else Deferred(tuple(map(int, shape)), checked)
+
+
 def matlab_object(name: str, kind: str) -> Unreadable:
     return Unreadable(
-        f"{name} is a MATLAB {kind} object, which only MATLAB can read. There, run "
+        f"{name} is a MATLAB {kind} object, which jaxqo cannot decode. In MATLAB, run "
         f"[A,B,C,D,E] = dssdata({name}); save('model.mat','A','B','C','D','E').",
         is_model=True,
     )
@@ -53,13 +100,17 @@ def require_size(name: str, shape: Sequence[int], entries: int | None = None) ->
         )
 
 
-def is_matrix(value: Any) -> bool:
+def is_matrix(value: Foreign) -> bool:
     numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
     return numeric or scipy.sparse.issparse(value)
 
 
-def describe(value: Any) -> str:
+def describe(value: Foreign) -> str:
     """A variable's shape and kind, in a few words."""
+    if isinstance(value, Deferred):
+        return "×".join(map(str, value.shape)) + ", not read"
+    if hasattr(value, "readings"):
+        return describe(value.plain())
     if is_matrix(value):
         shape = "×".join(map(str, value.shape)) or "scalar"
         return (
@@ -70,7 +121,7 @@ def describe(value: Any) -> str:
     return "unreadable" if isinstance(value, Unreadable) else "text"
 
 
-def listing(variables: Variables, most: int = 16) -> str:
+def listing(variables: Found, most: int = 16) -> str:
     """What a file holds, on one line."""
     items = [f"{name} ({describe(value)})" for name, value in variables.items()]
     more = f" and {len(items) - most} more" if len(items) > most else ""

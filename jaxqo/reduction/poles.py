@@ -58,7 +58,7 @@ def _refusal(prepared: Prepared, pole: complex, on_axis: bool) -> UnstableSystem
     if pole.imag:
         cause = f"an undamped resonance at {abs(pole.imag) / 2 / np.pi:.6g} Hz. Add damping, such as ModalDamping(0.01)"
     else:
-        cause = "rigid-body modes. Support it"
+        cause = "a pole at zero, from rigid-body modes. Support it"
     return UnstableSystemError(
         f"The response is not stable, and has no finite norm here: the structure has {cause}, use a "
         'band that leaves such poles out or a finite TimeInterval, or reduce with unstable="keep".'

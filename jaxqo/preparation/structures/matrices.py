@@ -13,7 +13,7 @@ from jaxqo.linalg.dense.accurate import Sliced
 from jaxqo.linalg.pencil.layouts import Layout, SparseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Inverse
-from jaxqo.linalg.small import epsilon, nonzero
+from jaxqo.linalg.small import epsilon, nonzero, power_of_two
 from jaxqo.linalg.sparse.matrix import (
     Matrix,
     SparseMatrix,
@@ -124,16 +124,17 @@ def _symmetrised(matrix: Matrix, layout: Layout) -> Matrix | None:
 
 def _rayleigh_fit(M: Foreign, D: Foreign, K: Foreign, eps: float) -> tuple[float, float, Foreign]:
     """`a`, `b` and a sparse rest with `D = a M + b K + rest`, so that `b K` never has to cancel."""
-    entries = np.array([X.diagonal() for X in (M, K, D)], float)
-    off = np.array([X.diagonal(1) for X in (M, K, D)], float)
-    entries = np.hstack([entries, off])
-    entries = entries[:, entries[2] != 0] / abs(entries[2][entries[2] != 0])
+    given = np.hstack([np.array([X.diagonal(k) for X in (M, K, D)], float) for k in range(4)])
+    given = given[:, given[2] != 0]
+    given = given / power_of_two(abs(given[2]))  # Exactly, since a is in D's last digits.
+    entries = given.astype(np.longdouble)
     best = (0.0, 0.0, D.astype(float))
     for columns in ([0, 1], [0], [1]) if entries.size else ():
-        fit, used, basis = np.zeros(2), np.ones(entries.shape[1], bool), entries[columns].T
+        fit, used, basis = np.zeros(2), np.ones(entries.shape[1], bool), given[columns].T
         for _ in range(6):  # Local dampers are outliers, which each round leaves out.
             scale = nonzero(np.linalg.norm(basis[used], axis=0))
-            fit[columns] = np.linalg.lstsq(basis[used] / scale, entries[2, used])[0] / scale
+            left = (entries[2] - fit @ entries[:2]).astype(float)
+            fit[columns] += np.linalg.lstsq(basis[used] / scale, left[used])[0] / scale
             misfit = abs(fit @ entries[:2] - entries[2])
             used = misfit <= max(3 * np.median(misfit), _ROUNDING * eps)
         rest = D - fit[0] * M - fit[1] * K

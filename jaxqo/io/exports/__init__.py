@@ -1,0 +1,1 @@
+"""Mass, damping and stiffness as finite-element programs export them."""

@@ -1,0 +1,154 @@
+"""Files on disk or in an archive, their text, and the names of the formats that are not read."""
+
+import codecs
+import contextlib
+import functools
+import gzip
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from jaxqo.errors import FileFormatError, JaxqoError
+from jaxqo.io.variables import entry_limit
+
+_MARKS = [
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+]
+_CHUNK, _WORST_RATIO = 2**24, 200  # No table of numbers shrinks further, unless it is all zeros.
+_AS_CSV = "save it as .xlsx, or each matrix as .csv"
+_FOREIGN = {
+    b"Octave-1-": "in Octave's binary format; write it with save -v7",
+    b"\xd0\xcf\x11\xe0": f"an old Office file (.xls); {_AS_CSV}",
+    b"PAR1": "a Parquet file; write each matrix with to_csv",
+    b"ARROW1": "a Feather file; write each matrix with to_csv",
+    b"RDX": "an R workspace; write each matrix with write.csv",
+    b"X\n\x00\x00\x00": "an R object (.rds); write each matrix with write.csv",
+    b"CDF": "a NetCDF file; write the matrices with numpy.savez",
+    b"%PDF": "a PDF; export the matrices as .csv",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it first",
+    b"Rar!": "a RAR archive; unpack it first",
+    b"BZh9": "compressed by bzip2; unpack it first",
+    b"\xfd7zXZ": "compressed by xz; unpack it first",
+    **dict.fromkeys(
+        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
+        "a pickle, which jaxqo never loads, since that can run code; use numpy.savez",
+    ),
+}
+_BY_SUFFIX = {
+    ".ods": f"an OpenDocument sheet; {_AS_CSV}",
+    ".json": "JSON; write the matrices with numpy.savez",
+    ".m": "a MATLAB script, which jaxqo does not run; run it, then save -v7",
+    ".tar": "a tar archive; unpack it first",
+    ".tgz": "a tar archive; unpack it first",
+    ".full": "Ansys' binary file; export the matrices with HBMAT or *EXPORT",
+    ".sim": "Abaqus' binary file; export the matrices with *MATRIX OUTPUT",
+    **dict.fromkeys(
+        (".op2", ".op4"),
+        "in a Nastran format that jaxqo does not read; punch the matrices with PARAM,EXTOUT,DMIGPCH",
+    ),
+}
+
+
+class Source(NamedTuple):
+    """One file. `path` is the archive if it lies in one."""
+
+    name: str
+    path: Path
+    size: int
+    open: Callable[[], IO[bytes]]
+
+    @classmethod
+    def of(cls, path: Path) -> "Source":
+        return cls(path.name, path, path.stat().st_size, lambda: path.open("rb"))
+
+    def start(self, count: int = 520) -> bytes:
+        with self.open() as file:
+            return file.read(count)
+
+    def unzipped(self) -> "Source":
+        """What a gzipped file holds. Its size is counted before any of it is kept."""
+        if not self.start().startswith(b"\x1f\x8b"):
+            return self
+        size = 0
+        with damaged_if_it_fails(self.name), self.open() as packed, gzip.open(packed) as file:
+            while chunk := file.read(_CHUNK):
+                require_unpacked(self.name, size := size + len(chunk), self.size)
+            file.seek(0)
+            data = file.read()
+        return Source(self.name, self.path, size, lambda: io.BytesIO(data))
+
+    def text(self) -> str:
+        """Its text, whatever the encoding."""
+        require_unpacked(self.name, self.size, self.size)
+        with self.open() as file:
+            data = file.read()
+        encoding = next((name for marks, name in _MARKS if data.startswith(marks)), None)
+        if encoding is None and 0 in data[:2]:
+            encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+        try:
+            return data.decode(encoding or "utf-8-sig")
+        except UnicodeDecodeError:
+            return data.decode("latin-1")  # Only titles depend on the code page.
+
+    def refuse_foreign(self) -> None:
+        """Raise if this is a known format that jaxqo does not read."""
+        start, suffix = self.start(), Path(self.name.lower().removesuffix(".gz")).suffix
+        what = next(
+            (what for mark, what in _FOREIGN.items() if start.startswith(mark)),
+            _BY_SUFFIX.get(suffix),
+        )
+        if what:
+            raise FileFormatError(f"{self.name} is {what}.")
+
+
+def require_unpacked(name: str, size: int, packed: int) -> None:
+    """Refuse contents that are too large, or far larger than their file."""
+    limit = 8 * entry_limit()
+    if size > limit or size > max(_WORST_RATIO * packed, limit // 40):
+        raise FileFormatError(
+            f"{name} holds over {size:.0e} bytes, beyond the limit. If the file is sound, unpack it or raise JAXQO_MAX_ENTRIES."
+        )
+
+
+def members(archive: Source) -> list[Source]:
+    """The files of a zip archive, which are unpacked in memory when they are opened."""
+
+    def opened(member: zipfile.ZipInfo) -> IO[bytes]:
+        require_unpacked(member.filename, member.file_size, member.compress_size)
+        if member.flag_bits & 1:
+            raise FileFormatError(f"{archive.name} has a password; unpack it first.")
+        with (
+            damaged_if_it_fails(archive.name),
+            archive.open() as file,
+            zipfile.ZipFile(file) as whole,
+            whole.open(member) as part,
+        ):
+            return io.BytesIO(part.read(member.file_size + 1))
+
+    with damaged_if_it_fails(archive.name), archive.open() as file, zipfile.ZipFile(file) as whole:
+        return [
+            Source(
+                member.filename, archive.path, member.file_size, functools.partial(opened, member)
+            )
+            for member in whole.infolist()
+            if member.filename
+            and not member.is_dir()
+            and not re.search(r"(^|/)(\.|__MACOSX)", member.filename)
+        ]
+
+
+@contextlib.contextmanager
+def damaged_if_it_fails(name: str) -> Iterator[None]:
+    """For the frame of a binary format. Each library has its own ways to fail on it."""
+    try:
+        yield
+    except (JaxqoError, ImportError, PermissionError):
+        raise
+    except Exception as error:
+        raise FileFormatError(
+            f"{name} is truncated or damaged ({error or type(error).__name__}). Get a fresh copy, or export it again."
+        ) from error
