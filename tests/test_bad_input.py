@@ -30,8 +30,8 @@ MISTAKES = {
         (lambda: jq.solve_lyapunov([[1.0, 0], [0, -1]], np.ones((2, 2))), "singular"),
     ],
     errors.SingularMassError: [
-        (lambda: small(E=np.ones((6, 6))), "E is singular"),
-        (lambda: small(E=sp.diags_array([1.0, 1, 1, 1, 1, 0])), "E is singular"),
+        (lambda: jq.reduce(small(A=np.ones((6, 6)), E=np.ones((6, 6))), 2), "pencil is singular"),
+        (lambda: jq.solve_lyapunov(A, A, E=sp.diags_array([1.0, 1, 1, 1, 1, 0])), "E is singular"),
     ],
     errors.IntervalError: [
         (lambda: jq.TimeInterval(1, 1), "empty or reversed"),

@@ -21,13 +21,15 @@ PAGES = [
     if "```python" in path.read_text("utf-8")
 ]
 LAYERS = [
-    {"errors", "version", "extras", "tracing", "checks", "progress", "sharding"},
+    {"errors", "version", "_support", "tracing", "sharding"},
     {"linalg"},
-    {"system", "intervals", "results"},
+    {"models", "intervals"},
     {"solvers"},
+    {"preparation"},
     {"reduction", "analysis"},
     {"optimize"},
-    {"io", "benchmarks", "plot", "comparison", "report"},
+    {"io", "benchmarks"},
+    {"reporting", "plot"},
     {"cli", "__init__"},
 ]
 lenient = pytest.mark.filterwarnings(

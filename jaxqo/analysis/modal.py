@@ -35,6 +35,12 @@ class ModalForm:
         padding = to_blocks(self.pencil, np.ones((pencil.size, 1)))[..., 0] == 0
         self.own_poles = poles[~padding]
 
+    def responses(self, points: np.ndarray) -> np.ndarray:
+        """`(s E − A)⁻¹ B` at each point."""
+        modal = self.inflow[:, :, None] / (points - self.poles[..., None])[..., None]
+        X = np.asarray(from_blocks(self.pencil, self.X @ modal.reshape(*self.poles.shape, -1)))
+        return X.reshape(len(X), len(points), -1).swapaxes(0, 1)
+
     def samples(self, rule: Rule, interval: Interval) -> tuple[np.ndarray, np.ndarray]:
         """What `rule.samples` gives, and about how much rounding changed each row."""
         points, roots = map(np.asarray, rule.points(interval))

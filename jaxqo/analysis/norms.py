@@ -191,7 +191,7 @@ class Pair:
     """Two known models, prepared alike. Use it on the host."""
 
     def __init__(self, system: System, rom: System, limit: Interval, tol: float = 1e-11):
-        full, keep = prepare(system, limit, tol=tol), False
+        full, keep = prepare(system, limit, tol=min(tol, 1e-8)), False
         try:
             _require_kernels(full, limit)
         except UnstableSystemError:
@@ -206,7 +206,7 @@ class Pair:
             full.model,
             prepare(rom, limit, keep_unstable=keep, as_structure=False).model,
         )
-        self.reference = Reference(self.full, limit)
+        self.reference = Reference(self.full, limit, tol=tol)
 
     def errors(self) -> np.ndarray:
         """The H2 error of each output, with a warning if it has none or leaves something out."""

@@ -66,10 +66,13 @@ class Reference:
 
     Attributes:
         model: The model that is sampled: the given one, or the projection of a large one.
+        form: Its eigenvectors, if they are affordable.
         resolved: Whether all grids so far had room to resolve the responses.
     """
 
-    def __init__(self, model: Realization, interval: Interval, direct: bool = False):
+    def __init__(
+        self, model: Realization, interval: Interval, direct: bool = False, tol: float = _SURROGATE
+    ):
         with on_host():
             self.given, interval = as_type(to_host((model, interval)), np.float64)
             whole = (
@@ -89,20 +92,20 @@ class Reference:
             if model.size > _LARGEST_MODAL and not (
                 direct or stepped or (blocks and not self.interval.needs_stability)
             ):
-                small, error = krylov_surrogate(self.model, self.interval, _SURROGATE)
+                small, error = krylov_surrogate(self.model, self.interval, max(tol, _SURROGATE))
                 self.model, self._error = (
-                    (small, error) if error < _SURROGATE**0.5 else (self.model, 0.0)
+                    (small, error) if error < max(30 * tol, _SURROGATE**0.5) else (self.model, 0.0)
                 )
-            self._form = self._modal(self.model)
+            self.form = self._modal(self.model)
         self._kernels: Kernels | None = None
-        self._noise = 0.0
+        self._noise, self._tol = 0.0, tol
 
     def kernels(self, *others: Realization) -> Kernels:
         """On a grid that also resolves these other models, and their like."""
         if others or self._kernels is None:
             with on_host():
                 grid = self._grid(as_type(to_host(others), np.float64))
-                Z, outputs, self._noise = self._samples(grid, self.model, self._form)
+                Z, outputs, self._noise = self._samples(grid, self.model, self.form)
                 self._kernels = Kernels.of(grid, Z, outputs)
         return self._kernels
 
@@ -112,7 +115,7 @@ class Reference:
             norms = np.asarray(self.kernels().norms())
             return (
                 norms
-                if self.direct or frobenius(norms) > 1e8 * self._noise
+                if self.direct or frobenius(norms) * max(1e-8, _CLEAR * self._tol) > self._noise
                 else self._exact.norms()
             )
 
@@ -128,16 +131,29 @@ class Reference:
                 return closer if self._exact.resolved else errors
             return errors
 
+    def responses(self, frequencies: np.ndarray) -> np.ndarray:
+        """The states of `model` for these frequencies, `(len(frequencies), n, m)`."""
+        model, form = self.model, self.form
+        with on_host():
+            if form is not None and form.is_reliable and not model.is_discrete:
+                return form.responses(1j * frequencies)
+            points = 1j * frequencies if model.dt is None else np.exp(1j * frequencies * model.dt)
+            return np.stack([model.pencil.factor(s).solve(model.B) for s in points])
+
     def has_room(self) -> bool:
         """Whether the poles are known, and few enough to lay a rule around."""
         with on_host():
             return (
-                is_finite_sum(self.model, self.interval) or self._laid_out([self._form]) is not None
+                is_finite_sum(self.model, self.interval) or self._laid_out([self.form]) is not None
             )
 
     @functools.cached_property
     def _exact(self) -> "Reference":
-        return Reference(self.given, self.interval, direct=True)
+        return Reference(
+            self.given,
+            self.interval,
+            direct=self._error < 30 * _SURROGATE or self._tol <= _SURROGATE,
+        )
 
     @functools.cached_property
     def _warped(self) -> Interval:
@@ -169,7 +185,7 @@ class Reference:
         models = [self.model, *others]
         if is_finite_sum(self.model, self.interval):
             return Grid(self.interval, None, self._steps(models))
-        rule = self._laid_out([self._form, *map(self._modal, others)])
+        rule = self._laid_out([self.form, *map(self._modal, others)])
         if rule is None:
             quadrature = Quadrature(tol=epsilon(float) ** 0.6, nodes=16, max_panels=_MOST_PANELS)
             problems = [continuous_problem(model, self.interval) for model in models]

@@ -23,11 +23,11 @@ from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.preparation.pipeline import prepare
 from jaxqo.preparation.structures.growth import WHOLE, first_shift
 from jaxqo.preparation.structures.matrices import Structure
-from jaxqo.preparation.structures.modes import ModalBasis, NotDefinite
+from jaxqo.preparation.structures.modes import ModalBasis, Modes, NotDefinite
 from jaxqo.preparation.structures.surrogate import known_structure
 
 _BLOCK = 10  # More than the six rigid-body modes, so that no copy of a repeated mode is missed.
-_SETTLED = 1e-11
+_SETTLED, _SPREAD = 1e-9, 1e5
 
 
 @verb
@@ -94,23 +94,33 @@ def _frequencies(system: System, count: int) -> np.ndarray:
 
 def lowest_modes(structure: Structure, count: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Frequencies and shapes of unit mass, by block Lanczos. `None` if it is not semidefinite."""
-    for growth in (1, 1e3, 1e6):  # Rounded entries can leave rigid-body modes below zero.
-        basis = ModalBasis(
-            structure, growth * first_shift(structure, Unlimited()), 12 * count + 40 * _BLOCK
-        )
+    shift, whole = (
+        first_shift(structure, Unlimited()),
+        structure.size <= WHOLE or 4 * count > structure.size,
+    )
+    for _ in range(5):
+        basis = ModalBasis(structure, shift, structure.size if whole else 12 * count + 40 * _BLOCK)
         try:
-            if structure.size <= WHOLE or 4 * count > structure.size:
-                basis = ModalBasis(structure, basis.shift, structure.size)
+            if whole:
                 basis.fill()
             else:
                 _converge(basis, count)
             modes = basis.modes(final=True)
-        except NotDefinite:
+        except NotDefinite:  # Rounded entries can leave rigid-body modes below zero.
+            shift *= 1e3
+            continue
+        if _is_swamped(modes, count):
+            shift = 1e-3 / modes.mass[~modes.massless][:count][-1]
             continue
         kept = np.flatnonzero(~modes.massless)[:count]
         squares = np.maximum(modes.stiffness / modes.mass, 0)[kept]
         return np.sqrt(squares), basis.images[0] @ (modes.rotation / np.sqrt(modes.mass))[:, kept]
     return None
+
+
+def _is_swamped(modes: Modes, count: int) -> bool:
+    """Whether the shift is so low that the first modes' rounding reaches the last."""
+    return bool(modes.mass[0] > _SPREAD * modes.mass[~modes.massless][:count][-1])
 
 
 def _converge(basis: ModalBasis, count: int) -> None:
@@ -119,9 +129,10 @@ def _converge(basis: ModalBasis, count: int) -> None:
     loads = structure.mass(np.random.default_rng(0).normal(size=(structure.size, _BLOCK)))
     with serial_blas():
         while added := basis.append(np.asarray(inverse.solve(loads))):
-            loads, masses = basis.images[1][:, -added:], basis.modes().mass[:count]
-            if len(before) == count and np.allclose(
-                masses, before, rtol=_SETTLED, atol=1e-15 * masses[0]
+            modes = basis.modes()
+            loads, masses = basis.images[1][:, -added:], modes.mass[:count]
+            if len(before) == count and (
+                np.allclose(masses, before, rtol=_SETTLED, atol=0) or _is_swamped(modes, count)
             ):
                 return
             before = masses

@@ -1,26 +1,25 @@
 """Models that are given by formulas. Each is built in JAX's current default precision."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from jaxqo._support.checks import count
+from jaxqo._support.types import Foreign
 from jaxqo.linalg.sparse.matrix import SparseMatrix
 from jaxqo.models.system import LQOSystem
 
 
-def _system(**matrices: Any) -> LQOSystem:
+def _system(**matrices: Foreign) -> LQOSystem:
     dtype = jnp.result_type(float)
 
-    def cast(X: Any) -> Any:
+    def cast(X: Foreign) -> Foreign:
         return [cast(item) for item in X] if isinstance(X, list) else X.astype(dtype)
 
     return LQOSystem(**{name: cast(X) for name, X in matrices.items() if X is not None})
 
 
-def squared_states(size: int, squared: int, outputs: int = 1, seed: int = 0) -> list[Any]:
+def squared_states(size: int, squared: int, outputs: int = 1, seed: int = 0) -> list[Foreign]:
     """Diagonal matrices `M_k`, each with ones at `squared` random states, as in Song et al."""
     random = np.random.default_rng(seed)
     draws = [random.permutation(size)[:squared] for _ in range(outputs)]
@@ -70,7 +69,7 @@ def advection_diffusion(
 
 
 def mass_spring_damper(
-    masses: int = 50, mass: float = 4.0, stiffness: float = 4.0, damping: Any = 1.0
+    masses: int = 50, mass: float = 4.0, stiffness: float = 4.0, damping: Foreign = 1.0
 ) -> LQOSystem:
     """A chain of masses with forces on the first two, and its energy as output.
 
@@ -114,7 +113,7 @@ def heat_plate(side: int = 100) -> LQOSystem:
     """
     step = 1 / (count("side", side) + 1)
 
-    def tridiagonal(beside: float, middle: float) -> Any:
+    def tridiagonal(beside: float, middle: float) -> Foreign:
         return sp.diags_array([beside, middle, beside], offsets=[-1, 0, 1], shape=(side, side))
 
     mass, stiffness = tridiagonal(step / 6, 2 * step / 3), tridiagonal(-1 / step, 2 / step)

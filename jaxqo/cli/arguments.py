@@ -1,15 +1,17 @@
 """The command line's grammar, and the objects that its options stand for."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, cast
 
 import jaxqo as jq
+from jaxqo._support.types import Foreign
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval
 from jaxqo.solvers.base import Solver
 
-SOLVERS: dict[str, Any] = {
+SOLVERS: dict[str, Foreign] = {
     "auto": None,
     "bartels-stewart": jq.BartelsStewart,
     "sign-iteration": jq.SignIteration,
@@ -30,28 +32,29 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxqo {jq.__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, *groups: Any) -> argparse.ArgumentParser:
+    def command(
+        name: str, purpose: str, *groups: Callable[[argparse.ArgumentParser], None]
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         for add in groups:
             add(sub)
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         return sub
 
-    reduce = command("reduce", "Reduce a model by balanced truncation.", _model, _judging, _solving)
-    reduce.add_argument("--order", type=int, metavar="R", help="states to keep")
+    reduce = command(
+        "reduce", "Reduce a model by balanced truncation.", _model, _judging, _solving, _reducing
+    )
     reduce.add_argument(
         "--tol", type=float, help="keep singular values above this share of the first"
     )
-    reduce.add_argument(
-        "--preserve-stability", action="store_true", help="give a stable model on an interval too"
-    )
-    reduce.add_argument(
-        "--match-steady-state", action="store_true", help="match the gain for constant inputs"
-    )
     tune = command(
-        "tune", "Reduce, with alpha and the interval's ends tuned.", _model, _judging, _solving
+        "tune",
+        "Reduce, with alpha and the interval's ends tuned.",
+        _model,
+        _judging,
+        _solving,
+        _reducing,
     )
-    tune.add_argument("--order", type=int, metavar="R", required=True, help="states to keep")
     tune.add_argument(
         "--over",
         nargs="+",
@@ -78,7 +81,7 @@ def _model(sub: argparse.ArgumentParser) -> None:
         "model",
         type=Path,
         metavar="MODEL",
-        help="a .mat or .npz file, or a folder or stem of text matrices",
+        help="a file, a folder or stem of files for its matrices, or a finite-element export",
     )
     sub.add_argument(
         "--name",
@@ -87,11 +90,102 @@ def _model(sub: argparse.ArgumentParser) -> None:
         metavar="C=Clin",
         help="take a variable for a matrix; also M=Q1,Q2 or M=None; repeatable",
     )
+    _reading(sub)
+
+
+def _reading(sub: argparse.ArgumentParser) -> None:
+    files = sub.add_argument_group("reading files")
+    files.add_argument(
+        "--dt", type=float, help="the sample time of a discrete model; 0 for continuous"
+    )
+    files.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    for flag, what in (
+        ("--header", "tables have a header row"),
+        ("--index", "tables have an index column"),
+        ("--triplets", "lines are row, column and value"),
+        ("--mirror", "one stored triangle stands for a symmetric matrix"),
+    ):
+        files.add_argument(flag, action=argparse.BooleanOptionalAction, help=what)
+    export = sub.add_argument_group(
+        "finite-element exports",
+        "A place is NODE:DIRECTION, such as 12:z or 12:3, or an equation counted from 1.",
+    )
+    for flag, what in (
+        ("--force", "an input"),
+        ("--displacement", "an output"),
+        ("--velocity", "an output"),
+    ):
+        export.add_argument(
+            flag,
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="PLACE",
+            help=f"{what} at each place",
+        )
+    export.add_argument(
+        "--mean-square",
+        nargs="*",
+        metavar="PLACE",
+        help="an output: of these displacements, or of all by their mass",
+    )
+    export.add_argument(
+        "--energy", action="store_true", help="an output: strain and kinetic energy"
+    )
+    damping = export.add_mutually_exclusive_group()
+    damping.add_argument(
+        "--rayleigh", nargs=2, type=float, metavar=("A", "B"), help="damping A M + B K"
+    )
+    damping.add_argument("--modal-damping", type=float, metavar="RATIO", help="of every mode")
+
+
+def _reducing(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--order", type=int, metavar="R", help="states to keep")
+    sub.add_argument(
+        "--error", type=float, help="take the smallest order with this relative H2 error"
+    )
+    stability = sub.add_mutually_exclusive_group()
+    stability.add_argument(
+        "--preserve-stability", action="store_true", help="give a stable model on an interval too"
+    )
+    stability.add_argument(
+        "--definite",
+        dest="preserve_stability",
+        action="store_const",
+        const="definite",
+        help="the same by Gugercin and Antoulas' rule",
+    )
+    sub.add_argument(
+        "--match-steady-state", action="store_true", help="match the gain for constant inputs"
+    )
+    sub.add_argument("--second-order", action="store_true", help="give mass, damping and stiffness")
+    sub.add_argument(
+        "--unstable",
+        choices=["refuse", "keep"],
+        default="refuse",
+        help="what to do with unstable poles",
+    )
+    for side in ("input", "output"):
+        sub.add_argument(
+            f"--{side}-weights",
+            type=_weights,
+            metavar="W",
+            help=f"equal, or one for each {side}: 1,0.5",
+        )
+
+
+def _weights(text: str) -> str | list[float]:
+    return text if text == "equal" else [float(weight) for weight in text.split(",")]
 
 
 def _judging(sub: argparse.ArgumentParser) -> None:
     limits = sub.add_mutually_exclusive_group()
-    for flag, what in (("--time", "a time interval in s"), ("--band", "a frequency band in rad/s")):
+    kinds = {
+        "--time": "a time interval in s",
+        "--band": "a frequency band in rad/s",
+        "--hz": "a frequency band in Hz",
+    }
+    for flag, what in kinds.items():
         text = f"{what}; B may be inf; repeat for a union"
         limits.add_argument(
             flag, nargs=2, type=float, action="append", metavar=("A", "B"), help=text
@@ -125,11 +219,17 @@ def _solver_name(text: str) -> str:
 
 
 def interval_of(options: argparse.Namespace) -> Interval | None:
-    pieces = options.time or options.band
+    pieces = options.time or options.band or options.hz
     if not pieces:
         return None
     ends = pieces[0] if len(pieces) == 1 else zip(*pieces, strict=True)
-    return (jq.TimeInterval if options.time else jq.FrequencyBand)(*ends)
+    return (
+        jq.TimeInterval
+        if options.time
+        else jq.FrequencyBand
+        if options.band
+        else jq.FrequencyBand.hz
+    )(*ends)
 
 
 def solver_of(options: argparse.Namespace) -> Solver | None:
@@ -140,11 +240,11 @@ def solver_of(options: argparse.Namespace) -> Solver | None:
         raise OptionError(f"--{next(iter(series))} belongs to --solver laguerre; leave one out.")
     if kind is None and options.solver_tol is not None:
         raise OptionError("--solver-tol needs a solver; name one with --solver.")
-    return kind and kind(**series, tol=options.solver_tol)
+    return cast(Solver | None, kind and kind(**series, tol=options.solver_tol))
 
 
-def names_of(options: argparse.Namespace) -> dict[str, Any]:
-    names: dict[str, Any] = {}
+def names_of(options: argparse.Namespace) -> dict[str, Foreign]:
+    names: dict[str, Foreign] = {}
     for item in options.name:
         role, equals, given = item.partition("=")
         if not equals or role in names:
@@ -154,4 +254,21 @@ def names_of(options: argparse.Namespace) -> dict[str, Any]:
             for name in given.split(",")
         ]
         names[role] = values if len(values) > 1 else values[0]
-    return names
+    choices = {
+        name: getattr(options, name)
+        for name in ("dt", "decimal", "header", "index", "triplets", "mirror")
+    }
+    return names | {name: value for name, value in choices.items() if value is not None}
+
+
+def gramian_options(options: argparse.Namespace) -> dict[str, Foreign]:
+    return {
+        name: getattr(options, name)
+        for name in ("preserve_stability", "unstable", "input_weights", "output_weights")
+    }
+
+
+def truncation_options(options: argparse.Namespace) -> dict[str, Foreign]:
+    return {
+        name: getattr(options, name) for name in ("error", "match_steady_state", "second_order")
+    }

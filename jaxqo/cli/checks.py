@@ -5,21 +5,35 @@ import platform
 import time
 import warnings
 from argparse import Namespace
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxqo as jq
+from jaxqo._support.threads import usable_cores
+from jaxqo._support.types import DType, Foreign
 from jaxqo.errors import StabilityWarning
+from jaxqo.linalg.sparse.backends import preferred_backend
 
-_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "optax", "matplotlib", "h5py", "pooch")
+_PACKAGES = (
+    "jax",
+    "jaxlib",
+    "numpy",
+    "scipy",
+    "optax",
+    "rslab",
+    "matplotlib",
+    "h5py",
+    "pooch",
+    "openpyxl",
+    "mat-io",
+)
 
 
-def demo(options: Namespace) -> dict[str, Any]:
+def demo(options: Namespace) -> dict[str, Foreign]:
     system = jq.benchmarks.space_structure(modes=100, squared=20)
     system, order, interval = system.replace(A=system.A.toarray()), 20, jq.TimeInterval(0, 0.5)
-    facts: dict[str, Any] = {
+    facts: dict[str, Foreign] = {
         "model": f"a flexible structure, {system}",
         "judged on": repr(interval),
     }
@@ -42,7 +56,7 @@ def demo(options: Namespace) -> dict[str, Any]:
     return facts
 
 
-def doctor(options: Namespace) -> dict[str, Any]:
+def doctor(options: Namespace) -> dict[str, Foreign]:
     versions = {"jaxqo": jq.__version__, "python": platform.python_version()}
     versions |= {name: _version(name) for name in _PACKAGES}
     devices = dict.fromkeys([*jax.local_devices(), *jax.local_devices(backend="cpu")])
@@ -53,7 +67,14 @@ def doctor(options: Namespace) -> dict[str, Any]:
     }
     precision = "float64 is on here; in your own code, set jax_enable_x64"
     healthy = all(outcome.startswith("ok") for outcome in checks.values())
-    return {"versions": versions, "precision": precision, "devices": checks, "healthy": healthy}
+    return {
+        "versions": versions,
+        "precision": precision,
+        "sparse_back_end": preferred_backend(),
+        "cores": usable_cores(),
+        "devices": checks,
+        "healthy": healthy,
+    }
 
 
 def _version(package: str) -> str:
@@ -63,7 +84,7 @@ def _version(package: str) -> str:
         return "not installed"
 
 
-def _check(device: Any, dtype: Any) -> str:
+def _check(device: Foreign, dtype: DType) -> str:
     """Reduce `x' = −diag(1, 2) x + [1, 1]ᵀ u`, `y = x₁ + x₂`, whose σ are `(9 ± √73) / 24`."""
     expected = (9 + np.array([1, -1]) * 73**0.5) / 24
     try:

@@ -5,12 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqo._support.extras import cache_folder
+from jaxqo._support.types import Foreign
 from jaxqo.cli import checks, models
 from jaxqo.cli.arguments import parser
 from jaxqo.errors import JaxqoError, JaxqoWarning
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.notes = []
     _configure_jax()
 
-    def show(message: Any, *_: Any) -> None:
+    def show(message: Foreign, *_: Foreign) -> None:
         if str(message) not in options.notes:
             options.notes.append(str(message))
             _tell("warning", message)
@@ -57,11 +57,11 @@ def _configure_jax() -> None:
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _tell(kind: str, message: Any) -> None:
+def _tell(kind: str, message: Foreign) -> None:
     print(f"jaxqo: {kind}: {_text(message)}", file=sys.stderr)
 
 
-def _lines(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
+def _lines(facts: dict[str, Foreign], indent: str = "") -> Iterator[str]:
     width = max(map(len, facts), default=0)
     for name, value in facts.items():
         label = indent + _text(
@@ -73,7 +73,7 @@ def _lines(facts: dict[str, Any], indent: str = "") -> Iterator[str]:
             yield f"{label:<{len(indent) + width}}  {_text(value)}"
 
 
-def _text(value: Any) -> str:
+def _text(value: Foreign) -> str:
     """One line, without the control characters that a name from a file could hold."""
     if isinstance(value, dict):
         return " ".join(map(_text, value.values()))

@@ -1,64 +1,119 @@
 """The commands that work on a user's model. Each returns the facts to print."""
 
+import functools
 import time
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 
 import jaxqo as jq
+from jaxqo._support.arrays import on_host, to_host
 from jaxqo._support.extras import optional_import
-from jaxqo.cli.arguments import interval_of, names_of, solver_of
-from jaxqo.errors import FileFormatError
+from jaxqo._support.types import Foreign
+from jaxqo.cli.arguments import (
+    gramian_options,
+    interval_of,
+    names_of,
+    solver_of,
+    truncation_options,
+)
+from jaxqo.cli.structures import describe_export, describe_modes, names_a_structure, read_structure
+from jaxqo.errors import FileFormatError, OptionError
 from jaxqo.io.files import ModelFile, output_format, read, save
 from jaxqo.io.record import interval_from, interval_record, provenance
 from jaxqo.io.variables import describe
-from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.pencil.stability import unstable_poles
+from jaxqo.linalg.sparse.cache import cached_factors
+from jaxqo.models.base import System
+from jaxqo.models.realization import Realization
+from jaxqo.preparation.constraints import split_pencil
+from jaxqo.preparation.pipeline import first_order
+from jaxqo.reduction.reducer import Request
+from jaxqo.reduction.truncation import best_reducer
 from jaxqo.reporting.comparison import Comparison
 from jaxqo.reporting.report import write_report
 
-Facts = dict[str, Any]
+Facts: TypeAlias = dict[str, Foreign]
+_LARGEST_SEARCHED = 10_000  # Up to this size, finding the unstable poles takes seconds.
 
 
 def info(options: Namespace) -> Facts:
-    file = read(options.model, **names_of(options))
-    system = file.system
-    return _sizes(options.model, system) | {
-        "format": file.format,
-        "dtype": str(system.dtype),
-        "structure": Operator.of(system.A, system.E, inspect=True).layout.name,
-        "read": {
-            role: f"{name} ({describe(file.variables[name])})" for role, name in file.roles.items()
-        },
-        "unused": {
-            k: describe(v) for k, v in file.variables.items() if k not in file.roles.values()
-        },
-        "record": file.record,
-    }
+    if names_a_structure(options):
+        return describe_export(options)
+    file = _model(options)
+    system, stored = file.system, file.variables.data
+    notes = {role: f", with {words}" for role, words in file.readings.items() if words}
+    return (
+        _sizes(options.model, system)
+        | {"format": file.format, "dtype": str(system.dtype)}
+        | _dynamics(system)
+        | {
+            "read": {
+                role: f"{name} ({describe(stored[name])}{notes.get(role, '')})"
+                for role, name in file.roles.items()
+            },
+            "unused": {k: describe(v) for k, v in stored.items() if k not in file.roles.values()},
+            "record": file.record,
+        }
+    )
+
+
+def _dynamics(system: System) -> Facts:
+    """The structure of the matrices, and the poles where finding them is cheap."""
+    if modes := describe_modes(system):
+        return {"structure": "second order"} | modes
+    with on_host(), cached_factors():
+        whole = first_order(to_host(system))
+        model = Realization.of(whole)
+        facts: Facts = {
+            "structure": getattr(model.pencil.layout, "name", None),
+            "finite_poles": model.size,
+        }
+        pencil: Pencil | None = model.pencil
+        if whole._singularity is not None:
+            split = split_pencil(whole, model)
+            facts |= {
+                "constraints": split.describe() if split else "not recognised",
+                "finite_poles": split and split.finite_poles,
+            }
+            pencil = split and split.pencil
+        if pencil is not None and pencil.size <= _LARGEST_SEARCHED:
+            facts["unstable_poles"] = len(unstable_poles(pencil, model.is_discrete, thorough=True))
+    return facts
 
 
 def reduce(options: Namespace) -> Facts:
     file, started = _prepared(options), time.perf_counter()
-    result = jq.reduce(
+    system, interval, solver, cut = (
         file.system,
-        options.order,
         interval_of(options),
-        tol=options.tol,
-        solver=solver_of(options),
-        preserve_stability=options.preserve_stability,
-        match_steady_state=options.match_steady_state,
+        solver_of(options),
+        truncation_options(options),
     )
-    return _delivered(options, file, result, time.perf_counter() - started)
+    request = Request.of(options.order, options.tol, *cut.values())
+    with on_host(), cached_factors():
+        solve = functools.partial(jq.gramians, system, interval, **gramian_options(options))
+        reducer, chosen = best_reducer(to_host(system), request, solve, solver)
+        result, seconds = reducer.result(chosen), time.perf_counter() - started
+        orders = (
+            np.unique(np.linspace(1, 2 * max(cast(int, result.info.order), 1), 14).round())
+            .astype(int)
+            .tolist()
+        )
+        others = reducer.models(orders) if options.report else {}
+    return _delivered(options, file, result, seconds, others)
 
 
 def tune(options: Namespace) -> Facts:
     file, started = _prepared(options), time.perf_counter()
-    target, solver = interval_of(options), solver_of(options)
-    result = jq.tune(
-        file.system, options.order, target, solver=solver, over=options.over, steps=options.steps
-    )
-    facts = _delivered(options, file, result, time.perf_counter() - started)
+    settings = {"solver": solver_of(options), "over": options.over, "steps": options.steps}
+    settings |= gramian_options(options) | truncation_options(options)
+    result = jq.tune(file.system, options.order, interval_of(options), **settings)
+    facts = _delivered(options, file, result, time.perf_counter() - started, {})
     return facts | {
         "initial_relative_h2_error": result.initial_loss,
         "relative_h2_error": result.loss,
@@ -66,7 +121,7 @@ def tune(options: Namespace) -> Facts:
 
 
 def compare(options: Namespace) -> Facts:
-    file, reduced = read(options.model, **names_of(options)), read(options.rom)
+    file, reduced = _model(options), read(options.rom)
     _check_outputs(options, file.sources + reduced.sources)
     record = reduced.record or {}
     interval = interval_of(options) or interval_from(record.get("interval"))
@@ -74,13 +129,23 @@ def compare(options: Namespace) -> Facts:
     facts = _sizes(options.model, file.system) | {"order": reduced.system.order}
     facts |= {"interval": interval_record(interval)} | comparison.figures
     return facts | _reported(
-        options, file, comparison, None, solver=record.get("solver", "not recorded")
+        options, file, comparison, None, {}, solver=record.get("solver", "not recorded")
     )
+
+
+def _model(options: Namespace) -> ModelFile:
+    if names_a_structure(options):
+        return read_structure(options)
+    if options.rayleigh or options.modal_damping is not None:
+        raise OptionError(
+            "--rayleigh and --modal-damping belong to a finite-element export; leave them out."
+        )
+    return read(options.model, **names_of(options))
 
 
 def _prepared(options: Namespace) -> ModelFile:
     """Read the model, and find out now if the result could not be written."""
-    file = read(options.model, **names_of(options))
+    file = _model(options)
     _check_outputs(options, file.sources)
     if options.output:
         output_format(options.output, options.format)
@@ -106,12 +171,18 @@ def _check_outputs(options: Namespace, inputs: list[Path]) -> None:
             )
 
 
-def _sizes(path: Path, system: jq.LQOSystem) -> Facts:
+def _sizes(path: Path, system: System) -> Facts:
     sizes = {"states": system.order, "inputs": system.inputs, "outputs": system.outputs}
-    return {"model": str(path)} | sizes | {"quadratic": system.M is not None}
+    return {"model": str(path)} | sizes | {"quadratic": system.is_quadratic, "dt": system.dt}
 
 
-def _delivered(options: Namespace, file: ModelFile, result: Any, seconds: float) -> Facts:
+def _delivered(
+    options: Namespace,
+    file: ModelFile,
+    result: Foreign,
+    seconds: float,
+    others: Mapping[int, Realization],
+) -> Facts:
     reduction = getattr(result, "reduction", result)
     if options.output:
         save(options.output, reduction, format=options.format)
@@ -120,19 +191,34 @@ def _delivered(options: Namespace, file: ModelFile, result: Any, seconds: float)
     facts = _sizes(options.model, file.system) | made.pop("info") | made | {"seconds": seconds}
     facts["output"] = options.output and str(options.output)
     if options.report:
-        comparison = Comparison(file.system, reduction.rom, interval_of(options))
-        facts |= comparison.figures | _reported(options, file, comparison, result)
+        values = made["singular_values"]
+        tol = 1e-3 * values[min(2 * reduction.info.order, len(values) - 1)] / (values[0] or 1)
+        comparison = Comparison(
+            file.system, reduction.rom, interval_of(options), float(np.clip(tol, 1e-11, 1e-5))
+        )
+        facts |= comparison.figures | _reported(options, file, comparison, result, others)
     return facts
 
 
 def _reported(
-    options: Namespace, file: ModelFile, comparison: Comparison, result: Any, **settings: Any
+    options: Namespace,
+    file: ModelFile,
+    comparison: Comparison,
+    result: Foreign,
+    others: Mapping[int, Realization],
+    **settings: Foreign,
 ) -> Facts:
     if not options.report:
         return {}
     settings["read"] = ", ".join(f"{role} = {name}" for role, name in file.roles.items())
     title = f"{options.model.name}: {file.system.order} states to {comparison.rom.order}"
     write_report(
-        options.report, comparison, result, title=title, settings=settings, notes=options.notes
+        options.report,
+        comparison,
+        result,
+        title=title,
+        settings=settings,
+        notes=options.notes,
+        others=others,
     )
     return {"report": str(options.report)}

@@ -27,6 +27,7 @@ class Chooser:
 
     def __init__(self, tables: Sequence[Table], options: Habits):
         self.options, self.habits = options, cast(Habits, {})
+        self.commas = any(table.readings[0].habits.get("commas") for table in tables)
         marks = [{reading.habits.get("decimal") for reading in table.readings} for table in tables]
         self.marks = {mark for own in marks if len(own) == 1 for mark in own} - {None}
 
@@ -88,7 +89,7 @@ class Chooser:
             if usual[0][0].habits.get("split"):  # 1,5 is one number or two.
                 if self.marks == {","}:
                     return others
-                if self.marks == {"."} or free_rows:
+                if self.commas or self.habits.get("split") or free_rows:
                     if (
                         not free_rows
                         and len(other.values) > 1

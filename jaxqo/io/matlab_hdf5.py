@@ -136,7 +136,7 @@ def _flattened(source: Source, name: str, node: Foreign, depth: int) -> Found:
 
     def decoded(name: str, node: Foreign) -> Foreign:
         array = _array(name, node)
-        if array.dtype == object and kind:
+        if optional_import("h5py", "files").check_ref_dtype(node.dtype):
             cells = (
                 Variables(_flattened(source, name, node.file[cell], depth + 1))
                 for cell in array.ravel()

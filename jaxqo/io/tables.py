@@ -301,7 +301,7 @@ def _separators(lines: list[str]) -> list[tuple[str | None, Habits]]:
         or "." in text
         or text.startswith(",")
     ):
-        return [(",", {"decimal": "."})]
+        return [(",", {"decimal": ".", "commas": True})]
     if text.count(",") < len(lines) or re.search(r",0\d", text):
         return [(None, {})]
     return [(",", {"decimal": ".", "split": True}), (None, {})]

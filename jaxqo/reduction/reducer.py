@@ -1,6 +1,7 @@
 """From Gramians to the reduced model that was asked for."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -202,6 +203,21 @@ class Reducer:
             cut._replace(values=self.gramians.singular_values), blend.prepared.choosing(blend=share)
         )
 
+    def models(self, orders: Sequence[int]) -> dict[int, Realization]:
+        """The plain truncations of those orders that can be had, for a curve of errors."""
+        plain = Reducer(
+            self.system,
+            self.gramians,
+            self.request._replace(order=max(orders), tol=None, error=0.0),
+            False,
+        )
+        even = (order + order % 2 * self.request.second_order for order in orders)
+        return {
+            order: plain.at(order - self.kept, stabilise=False).cut.model
+            for order in even
+            if 0 < order - self.kept <= plain.most
+        }
+
     def result(self, chosen: Candidate) -> Reduction:
         """The model in the user's terms, with all warnings."""
         cut, prepared, info, solver = (
@@ -295,7 +311,11 @@ class Reducer:
 
     @functools.cached_property
     def _reference(self) -> Reference:
-        return Reference(self._judged(self.solved.prepared.model), self.limit)
+        return Reference(
+            self._judged(self.solved.prepared.model),
+            self.limit,
+            tol=1e-4 * cast(float, self.request.error),
+        )
 
     def _judged(self, model: Realization) -> Realization:
         """With the weights, and without initial states."""

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Literal, cast
 
 import jax
@@ -19,7 +20,7 @@ from jaxqo.models.realization import Realization
 from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.reduction.gramians import Stability, gramians
-from jaxqo.reduction.reducer import Reducer, Request
+from jaxqo.reduction.reducer import Candidate, Reducer, Request
 from jaxqo.reduction.results import Gramians, Reduction
 from jaxqo.reduction.weights import Weights
 from jaxqo.solvers.base import InBasis, Solver
@@ -77,17 +78,28 @@ def reduce(
         initial=initial, input_weights=input_weights, output_weights=output_weights,
     )  # fmt: skip
     with cached_factors():
-        solved = solve(solver=solver)
-        reducer = _reducer(system, solved, request)
-        chosen = reducer.choose()
-        if chosen.missed and not chosen.capped:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # The error is measured anyway.
-                tighter = _reducer(system, solve(solver=_tightened(solved.solver, system)), request)
-            other = tighter.choose()
-            if cast(float, other.error) < cast(float, chosen.error):
-                reducer, chosen = tighter, other
+        reducer, chosen = best_reducer(system, request, solve, solver)
         return reducer.result(chosen)
+
+
+def best_reducer(
+    system: System, request: Request, solve: Callable[..., Gramians], solver: Solver | None
+) -> tuple[Reducer, Candidate]:
+    """Solve and choose a model; if its `error` is missed, once more with a tighter solver."""
+    solved = solve(solver=solver)
+    reducer = _reducer(system, solved, request)
+    chosen = reducer.choose()
+    if not chosen.missed or chosen.capped:
+        return reducer, chosen
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The error is measured anyway.
+        tighter = _reducer(system, solve(solver=_tightened(solved.solver, system)), request)
+    other = tighter.choose()
+    return (
+        (tighter, other)
+        if cast(float, other.error) < cast(float, chosen.error)
+        else (reducer, chosen)
+    )
 
 
 @verb

@@ -1,45 +1,108 @@
 """A reduced model beside the full one: errors, stability and responses to a test input."""
 
 import functools
-from typing import Any
+from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
+from jaxqo._support.arrays import on_host, to_host
 from jaxqo.analysis.frequency import frequency_response
-from jaxqo.analysis.norms import h2_error, h2_norm
+from jaxqo.analysis.kernels import has_norm
+from jaxqo.analysis.norms import Pair
+from jaxqo.analysis.reference import Reference
 from jaxqo.analysis.simulation import simulate
-from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
-from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.intervals import working_interval
+from jaxqo.intervals.band import FrequencyBand, Unlimited
+from jaxqo.intervals.base import Interval
+from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.pencil.spectrum import poles
-from jaxqo.models.base import require_comparable
-from jaxqo.models.system import LQOSystem
+from jaxqo.linalg.pencil.stability import growth
+from jaxqo.linalg.small import side_by_side
+from jaxqo.linalg.sparse.cache import cached_factors
+from jaxqo.models.base import System, require_comparable
+from jaxqo.models.realization import Realization
+from jaxqo.preparation.pipeline import prepare
+from jaxqo.preparation.structures.growth import WHOLE
 
-_LARGE = 10_000  # Beyond this, each frequency is a sizeable factorisation.
+_POINTS = 240
 
 
 class Comparison:
-    """Each quantity is computed when it is first asked for."""
+    """Each quantity is computed when it is first asked for.
 
-    def __init__(self, system: LQOSystem, rom: LQOSystem, interval: Interval | None = None):
+    A large model is stood in for by a projection of the relative accuracy `tol`, which holds on the
+    interval alone. Its responses are then shown on the interval alone.
+    """
+
+    def __init__(
+        self, system: System, rom: System, interval: Interval | None = None, tol: float = 1e-8
+    ):
         require_comparable(system, rom)
         self.system, self.rom, self.interval = system, rom, interval
-        self.poles = poles(Operator.of(rom.A, rom.E))
+        with on_host(), cached_factors():
+            self._pair = Pair(
+                *to_host((system, rom)), working_interval(interval, system.dtype), tol
+            )
+            self._reference = self._pair.reference
+            self.poles = poles(prepare(to_host(rom), Unlimited(), as_structure=False).model.pencil)
+        self._stood_in = self._reference.model.size < self._pair.full.size or (
+            self._pair.full.size < system.order
+            and system.order > 2 * WHOLE
+            and self._pair.full.kept is None
+            and not getattr(system, "_singularity", None)
+        )
         ends = np.zeros(0) if interval is None else np.append(*interval.ends)
         self._ends = ends[(ends > 0) & np.isfinite(ends)]
-        self._rates = abs(self.poles[self.poles != 0]) if self.poles.any() else np.ones(1)
+        rates = self.poles[self.poles != 0]
+        rates = abs(rates if system.dt is None else np.log(rates) / system.dt)
+        self._rates = rates[rates > 0] if rates.any() else np.ones(1)
 
     @functools.cached_property
-    def figures(self) -> dict[str, Any]:
+    def outputs_measured(self) -> tuple[np.ndarray, np.ndarray]:
+        """The H2 error and the H2 norm of each output."""
+        with on_host(), cached_factors():
+            return self._pair.errors(), self._reference.norms()
+
+    @functools.cached_property
+    def figures(self) -> dict[str, float | bool | list[float]]:
         """The H2 norm and error on the interval, and the reduced model's stability."""
-        norm = float(h2_norm(self.system, self.interval))
-        error = float(h2_error(self.system, self.rom, self.interval))
+        errors, norms = self.outputs_measured
+        error, norm, discrete = (
+            float(np.hypot.reduce(errors)),
+            float(np.hypot.reduce(norms)),
+            self.system.dt is not None,
+        )
+        worst = float(growth(self.poles, discrete).max())
         return {
             "h2_norm": norm,
             "h2_error": error,
             "relative_h2_error": error / norm if norm else np.inf if error else 0.0,
-            "stable": bool(self.poles.real.max() < 0),
-            "largest_real_part": float(self.poles.real.max()),
+            "output_errors": (errors / np.where(norms > 0, norms, 1)).tolist(),
+            "stable": worst < 0,
+            "largest_modulus" if discrete else "largest_real_part": worst + discrete,
         }
+
+    def errors_of(self, models: Mapping[int, Realization]) -> dict[int, float]:
+        """The relative H2 error of other reduced models, by their order."""
+        kept, norm = self._pair.full.kept, np.hypot.reduce(self.outputs_measured[1]) or 1
+        if kept is not None and not has_norm(kept, self._pair.limit, self._pair.full.is_discrete):
+            return {}
+        return {
+            order: float(np.hypot.reduce(self._reference.errors(model)) / norm)
+            for order, model in models.items()
+        }
+
+    def full_poles(self) -> np.ndarray | None:
+        """Those of the full model, if they are at hand."""
+        form = self._reference.form
+        if form is None or self._stood_in:
+            return None
+        return (
+            form.own_poles
+            if self.system.dt is None
+            else (1 + form.own_poles) / (1 - form.own_poles)
+        )
 
     @functools.cached_property
     def test_frequency(self) -> float:
@@ -51,27 +114,67 @@ class Comparison:
 
     @functools.cached_property
     def times(self) -> np.ndarray:
-        limited = isinstance(self.interval, TimeInterval) and not self.interval.endless
-        return np.linspace(0, 1.5 * self._ends.max() if limited else 25 / self.test_frequency, 301)
+        limited, dt = (
+            isinstance(self.interval, TimeInterval) and not self.interval.endless,
+            self.system.dt,
+        )
+        end = (
+            (1 if self._stood_in else 1.5) * self._ends.max()
+            if limited
+            else 25 / self.test_frequency
+        )
+        return (
+            np.linspace(0, end, 301)
+            if dt is None
+            else dt * np.arange(int(np.clip(end / dt, 8, 5000)) + 1)
+        )
 
     @functools.cached_property
     def frequencies(self) -> np.ndarray:
         banded = isinstance(self.interval, FrequencyBand) and self._ends.size
-        scales, margin = (self._ends, 10) if banded else (self._rates, 3)
-        points = 40 if self.system.order > _LARGE else 240
-        return np.geomspace(scales.min() / margin, scales.max() * margin, points)
+        scales, margin = (
+            (self._ends, 1 if self._stood_in and self._ends.size > 1 else 10)
+            if banded
+            else (self._rates, 3)
+        )
+        top = min(scales.max() * margin, np.pi / (self.system.dt or 1e-300))
+        if banded and self._stood_in:
+            top = min(top, np.max(cast(Interval, self.interval).ends[1]))
+        return np.geomspace(min(scales.min() / margin, top / 1.01), top, _POINTS)
 
-    def outputs(self) -> list[np.ndarray]:
+    def outputs(self) -> list[np.ndarray] | None:
         """Both models' outputs at `times`, with the test input on every channel."""
+        if self._stood_in and isinstance(self.interval, FrequencyBand):
+            return None
+        u = np.outer(np.cos(self.test_frequency * self.times), np.ones(self.system.inputs))
+        with on_host():
+            full = self._reference.model.to_system() if self._stood_in else self.system
+        return [np.asarray(simulate(model, u, self.times)) for model in (full, self.rom)]
 
-        def u(t: Any) -> Any:
-            return np.full(self.system.inputs, np.cos(self.test_frequency * t))
+    def gains(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
+        """Both models' linear and quadratic responses at `frequencies`."""
+        if self._stood_in and isinstance(self.interval, TimeInterval):
+            return None
+        if self._pair.full.kept is not None:
+            respond = functools.partial(frequency_response, frequencies=self.frequencies)
+            return [
+                (np.asarray(respond(model)), np.asarray(respond(model, quadratic=True)))
+                for model in (self.system, self.rom)
+            ]
+        with on_host():
+            return [
+                self._gains(side)
+                for side in (self._reference, Reference(self._pair.reduced, self._pair.limit))
+            ]
 
-        return [np.asarray(simulate(model, u, self.times)) for model in (self.system, self.rom)]
-
-    def gains(self, quadratic: bool) -> list[np.ndarray]:
-        """Both models' responses at `frequencies`."""
-        return [
-            np.asarray(frequency_response(model, self.frequencies, quadratic=quadratic))
-            for model in (self.system, self.rom)
+    def _gains(self, side: Reference) -> tuple[np.ndarray, np.ndarray]:
+        X, outputs = side.responses(self.frequencies), side.model.outputs
+        images = [
+            0 * X
+            if M is None
+            else np.asarray(M @ side_by_side(X)).reshape(X.shape[1], len(X), -1).swapaxes(0, 1)
+            for M in outputs.M
         ]
+        return np.asarray(outputs.C @ X + outputs.D), np.stack(
+            [X.conj().mT @ image for image in images], 1
+        )

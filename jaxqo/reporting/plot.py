@@ -1,31 +1,34 @@
-"""Figures, on matplotlib. Each function draws on `ax`, or on new axes, and returns them.
-
-Where a function takes `roms`, that is a reduced model, a result that holds one, or a dictionary of
-those by label. A response that is already computed can stand in for any model.
-"""
+"""The figures of `jaxqo.plot`, and those that only the report has."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from jaxqo._support.arrays import on_host, to_host
 from jaxqo._support.checks import require_memory
 from jaxqo._support.extras import optional_import
+from jaxqo._support.types import Array, Foreign
 from jaxqo.analysis import frequency, simulation
+from jaxqo.analysis.signals import Input
 from jaxqo.errors import OptionError
 from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
+from jaxqo.intervals.band import Unlimited
 from jaxqo.linalg.pencil import spectrum
 from jaxqo.linalg.pencil.layouts import BlockLayout
-from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.models.system import LQOSystem
+from jaxqo.models.base import System
+from jaxqo.preparation.pipeline import prepare
+from jaxqo.preparation.structures.growth import WHOLE
 from jaxqo.reduction.results import Gramians
 
-Axes = Any
+Axes: TypeAlias = Foreign
+Shown: TypeAlias = Foreign
+"""A model, a result that holds one, a response that is already computed, or a dictionary of those."""
 _FULL = {"color": "0.25", "linewidth": 2.5, "alpha": 0.6, "label": "full model"}
-_TIME, _FREQUENCY = "time (s)", "frequency (rad/s)"
+_TIME = "time (s)"
 
 
-def singular_values(results: Any, *, ax: Axes = None) -> Axes:
+def singular_values(results: Shown, *, ax: Axes = None) -> Axes:
     """`σ_i / σ₁` of a reduction, or of several by label. The kept values are filled."""
     ax = _axes(ax, "index", "σ / σ₁")
     for label, result in _labelled(results, "kept").items():
@@ -57,11 +60,11 @@ def gramian_decay(
 
 
 def output(
-    system: Any,
-    roms: Any,
-    u: Any,
-    times: Any,
-    interval: Any = None,
+    system: Shown,
+    roms: Shown,
+    u: Input,
+    times: Array,
+    interval: Interval | None = None,
     *,
     index: int = 0,
     ax: Axes = None,
@@ -77,7 +80,13 @@ def output(
 
 
 def output_error(
-    system: Any, roms: Any, u: Any, times: Any, interval: Any = None, *, ax: Axes = None
+    system: Shown,
+    roms: Shown,
+    u: Input,
+    times: Array,
+    interval: Interval | None = None,
+    *,
+    ax: Axes = None,
 ) -> Axes:
     """`‖y(t) − y_r(t)‖` over the peak of `‖y‖`."""
     ax = _axes(ax, _TIME, "error / peak output")
@@ -91,55 +100,69 @@ def output_error(
 
 
 def frequency_response(
-    system: Any,
-    roms: Any,
-    frequencies: Any,
-    interval: Any = None,
+    system: Shown,
+    roms: Shown,
+    frequencies: Array,
+    interval: Interval | None = None,
     *,
     quadratic: bool = False,
     ax: Axes = None,
 ) -> Axes:
     """The Frobenius norm of `jaxqo.frequency_response`: the linear or the quadratic part."""
-    ax = _axes(ax, _FREQUENCY, "quadratic gain" if quadratic else "linear gain")
+    ax = _axes(ax, _frequency_unit(interval)[0], "quadratic gain" if quadratic else "linear gain")
     full, reduced = _gains(system, roms, frequencies, quadratic)
-    ax.loglog(frequencies, _sizes(full), **_FULL)
+    ax.loglog(np.asarray(frequencies) / _frequency_unit(interval)[1], _sizes(full), **_FULL)
     for label, G in reduced.items():
-        ax.loglog(frequencies, _sizes(G), "--", label=label)
+        ax.loglog(
+            np.asarray(frequencies) / _frequency_unit(interval)[1], _sizes(G), "--", label=label
+        )
     return _finished(ax, interval, FrequencyBand)
 
 
 def frequency_error(
-    system: Any,
-    roms: Any,
-    frequencies: Any,
-    interval: Any = None,
+    system: Shown,
+    roms: Shown,
+    frequencies: Array,
+    interval: Interval | None = None,
     *,
     quadratic: bool = False,
     ax: Axes = None,
 ) -> Axes:
     """The error of that response, relative to it at each frequency."""
     ax = _axes(
-        ax, _FREQUENCY, f"relative error of the {'quadratic' if quadratic else 'linear'} gain"
+        ax,
+        _frequency_unit(interval)[0],
+        f"relative error of the {'quadratic' if quadratic else 'linear'} gain",
     )
     full, reduced = _gains(system, roms, frequencies, quadratic)
     for label, G in reduced.items():
-        ax.loglog(frequencies, _sizes(full - G) / _sizes(full), label=label)
+        ax.loglog(
+            np.asarray(frequencies) / _frequency_unit(interval)[1],
+            _sizes(full - G) / _sizes(full),
+            label=label,
+        )
     return _finished(ax, interval, FrequencyBand)
 
 
-def poles(system: LQOSystem | None, roms: Any = None, *, ax: Axes = None) -> Axes:
-    """Poles, on axes that are logarithmic away from zero. `system` may be `None`."""
+def poles(system: Shown, roms: Shown = None, *, ax: Axes = None) -> Axes:
+    """Poles, on symmetric log axes or beside the unit circle. `system` may be `None`."""
     ax = _axes(ax, "real part", "imaginary part")
     models = {} if system is None else {"full model": system}
     everything = []
-    for label, model in (models | _labelled(roms, "reduced")).items():
-        model = _model(model)
-        operator = Operator.of(model.A, model.E, inspect=True)
-        if not isinstance(operator.layout, BlockLayout):
-            require_memory("Finding all poles", 6.0 * model.order**2, float, "Pass system=None.")
-        everything.append(values := spectrum.poles(operator))
-        style = {"marker": ".", "color": "0.6"} if model is system else {"marker": "x"}
+    discrete = False
+    for label, item in (models | _labelled(roms, "reduced")).items():
+        model = _model(item)
+        everything.append(
+            values := _poles_of(model) if isinstance(model, System) else np.asarray(model)
+        )
+        discrete |= getattr(model, "dt", None) is not None
+        style = {"marker": ".", "color": "0.6"} if item is system else {"marker": "x"}
         ax.plot(values.real, values.imag, linestyle="none", label=label, **style)
+    if discrete:
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 181))
+        ax.plot(circle.real, circle.imag, color="0.25", linewidth=0.8)
+        ax.set_aspect("equal", "datalim")
+        return _finished(ax)
     for part, axis in ((np.real, ax.xaxis), (np.imag, ax.yaxis)):
         sizes = abs(part(np.concatenate(everything)))
         if sizes.max() > 100 * (least := sizes[sizes > 1e-9 * sizes.max()].min(initial=np.inf)):
@@ -151,7 +174,16 @@ def poles(system: LQOSystem | None, roms: Any = None, *, ax: Axes = None) -> Axe
     return _finished(ax)
 
 
-def history(result: Any, *, ax: Axes = None) -> Axes:
+def error_by_order(errors: dict[int, float], order: int, error: float, *, ax: Axes = None) -> Axes:
+    """The relative H2 error of plain truncations, and that of the model at hand."""
+    ax = _axes(ax, "order", "relative H2 error")
+    ax.semilogy(list(errors), np.clip(list(errors.values()), 1e-16, 1e3), ".-", label="truncations")
+    ax.semilogy([order], [np.clip(error, 1e-16, 1e3)], "o", label="this model")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _finished(ax)
+
+
+def history(result: Shown, *, ax: Axes = None) -> Axes:
     """The loss at each point that `tune` or `refine` visited, and the best so far."""
     visited = getattr(result, "history", result)
     ax = _axes(ax, "evaluation", "loss")
@@ -164,6 +196,25 @@ def history(result: Any, *, ax: Axes = None) -> Axes:
     return _finished(ax)
 
 
+def _poles_of(system: System) -> np.ndarray:
+    with on_host():
+        pencil = prepare(
+            to_host(system), Unlimited(), as_structure=system.order <= 2 * WHOLE
+        ).model.pencil
+    if not isinstance(pencil.layout, BlockLayout):
+        require_memory("Finding all poles", 6.0 * pencil.size**2, float, "Pass system=None.")
+    return spectrum.poles(pencil)
+
+
+def _frequency_unit(interval: Interval | None) -> tuple[str, float]:
+    """Hz if the band was given in Hz."""
+    return (
+        ("frequency (Hz)", 2 * np.pi)
+        if getattr(interval, "in_hertz", False)
+        else ("frequency (rad/s)", 1.0)
+    )
+
+
 def _axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
         pyplot = optional_import("matplotlib.pyplot", "plot")
@@ -173,12 +224,20 @@ def _axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def _finished(ax: Axes, interval: Any = None, kind: type[Interval] = TimeInterval) -> Axes:
+def _finished(
+    ax: Axes, interval: Interval | None = None, kind: type[Interval] = TimeInterval
+) -> Axes:
     if isinstance(interval, kind):
         left, right = ax.get_xlim()
         for piece, ends in enumerate(zip(*np.atleast_1d(*interval.ends), strict=True)):
             label = None if piece else "interval"
-            ax.axvspan(*np.clip(ends, left, right), color="gold", alpha=0.2, lw=0, label=label)
+            ax.axvspan(
+                *np.clip(np.divide(ends, _frequency_unit(interval)[1]), left, right),
+                color="gold",
+                alpha=0.2,
+                lw=0,
+                label=label,
+            )
         ax.set_xlim(left, right)
     if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
         _plain_ticks(ax)
@@ -202,26 +261,28 @@ def _frame(ax: Axes, y: np.ndarray) -> None:
         ax.set_ylim(max(low, y.min() - margin), min(high, y.max() + margin))
 
 
-def _labelled(items: Any, label: str) -> dict[str, Any]:
+def _labelled(items: Shown, label: str) -> dict[str, Shown]:
     return items if isinstance(items, dict) else {} if items is None else {label: items}
 
 
-def _model(item: Any) -> Any:
+def _model(item: Shown) -> Shown:
     item = getattr(item, "reduction", item)
     return getattr(item, "rom", item)
 
 
 def _responses(
-    system: Any, roms: Any, respond: Callable[[LQOSystem], Any]
-) -> tuple[Any, dict[str, Any]]:
-    def of(item: Any) -> np.ndarray:
+    system: Shown, roms: Shown, respond: Callable[[System], Shown]
+) -> tuple[Shown, dict[str, Shown]]:
+    def of(item: Shown) -> np.ndarray:
         model = _model(item)
-        return np.asarray(respond(model) if isinstance(model, LQOSystem) else model)
+        return np.asarray(respond(model) if isinstance(model, System) else model)
 
     return of(system), {label: of(rom) for label, rom in _labelled(roms, "reduced").items()}
 
 
-def _gains(system: Any, roms: Any, frequencies: Any, quadratic: bool) -> tuple[Any, dict[str, Any]]:
+def _gains(
+    system: Shown, roms: Shown, frequencies: Array, quadratic: bool
+) -> tuple[Shown, dict[str, Shown]]:
     full, reduced = _responses(
         system,
         roms,
@@ -239,6 +300,6 @@ def _sizes(responses: np.ndarray) -> np.ndarray:
     return np.where((sizes > 0) & np.isfinite(sizes), sizes, np.nan)
 
 
-def _normalised(values: Any) -> np.ndarray:
+def _normalised(values: Shown) -> np.ndarray:
     values = np.asarray(values)
     return values[values > np.finfo(values.dtype).eps * values[0]] / (values[0] or 1)

@@ -4,21 +4,19 @@ import base64
 import html
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from jaxqo._support.extras import optional_import
+from jaxqo._support.types import Foreign
 from jaxqo.errors import JaxqoWarning
 from jaxqo.io.atomic import replacing
 from jaxqo.models.base import html_table
+from jaxqo.models.realization import Realization
 from jaxqo.reporting import plot
 from jaxqo.reporting.comparison import Comparison
 from jaxqo.version import __version__
 
-_MOST_POLES = 2000
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -51,11 +49,12 @@ img {{ width: 100% }}
 def write_report(
     path: str | Path,
     comparison: Comparison,
-    result: Any = None,
+    result: Foreign = None,
     *,
     title: str = "Model reduction",
-    settings: dict[str, Any] | None = None,
+    settings: dict[str, Foreign] | None = None,
     notes: Sequence[str] = (),
+    others: Mapping[int, Realization] | None = None,
 ) -> None:
     """Write the page.
 
@@ -66,16 +65,27 @@ def write_report(
         title: The heading.
         settings: More rows for the table of settings.
         notes: Warnings to show at the top, with those that making the page gives.
+        others: Reduced models of other orders, for a curve of their errors.
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxqoWarning)
-        accuracy = {name.replace("_", " "): _brief(x) for name, x in comparison.figures.items()}
-        figures = "".join(_figure(*drawing) for drawing in _drawings(comparison, result))
+        accuracy = {
+            name.replace("_", " "): _brief(x)
+            for name, x in comparison.figures.items()
+            if name != "output_errors"
+        }
+        figures = "".join(
+            _figure(*drawing) for drawing in _drawings(comparison, result, others or {})
+        )
     notes = [*notes, *(str(w.message) for w in caught if issubclass(w.category, JaxqoWarning))]
     reduction = getattr(result, "reduction", result)
     made = reduction.describe() if reduction else {"reduced model": comparison.rom}
-    tables: dict[str, Any] = {
+    tables: dict[str, Foreign] = {
         f"Accuracy on {comparison.interval or 'all time'}, and stability": accuracy,
+        "Relative H2 error of each output": {
+            f"output {k + 1}": f"{error / (norm or 1):.4g} of the norm {norm:.4g}"
+            for k, (error, norm) in enumerate(zip(*comparison.outputs_measured, strict=True))
+        },
         "Settings": {"full model": comparison.system} | made | (settings or {}),
     }
     page = _PAGE.format(
@@ -89,24 +99,32 @@ def write_report(
         draft.write_text(page, "utf-8", "replace")
 
 
-def _brief(value: Any) -> str:
+def _brief(value: Foreign) -> str:
     return ("yes" if value else "no") if isinstance(value, bool) else f"{value:.4g}"
 
 
-def _drawings(comparison: Comparison, result: Any) -> Iterator[tuple[Any, ...]]:
+def _drawings(
+    comparison: Comparison, result: Foreign, others: Mapping[int, Realization]
+) -> Iterator[tuple[Foreign, ...]]:
     """A caption, a plotting function and its arguments, for each figure."""
-    system, interval = comparison.system, comparison.interval
+    interval, rom = comparison.interval, comparison.rom
     if result is not None:
         yield "Singular values", plot.singular_values, (result,), {}
-    known = system if system.order <= _MOST_POLES else None
-    yield "Poles", plot.poles, (known, comparison.rom), {}
-    in_time = (*comparison.outputs(), None, comparison.times, interval)
-    yield f"Output for u = cos({comparison.test_frequency:.3g} t)", plot.output, in_time, {}
-    yield "Error of all outputs", plot.output_error, in_time, {}
-    for quadratic in [False] * bool(np.any(system.C)) + [True] * (system.M is not None):
-        full, reduced = comparison.gains(quadratic)
+    if errors := comparison.errors_of(others):
+        yield (
+            "Error against order",
+            plot.error_by_order,
+            (errors, len(comparison.poles), comparison.figures["relative_h2_error"]),
+            {},
+        )
+    yield "Poles", plot.poles, (comparison.full_poles(), rom), {}
+    if outputs := comparison.outputs():
+        in_time = (*outputs, None, comparison.times, interval)
+        yield f"Output for u = cos({comparison.test_frequency:.3g} t)", plot.output, in_time, {}
+        yield "Error of all outputs", plot.output_error, in_time, {}
+    for quadratic, (full, reduced) in enumerate(zip(*comparison.gains() or (), strict=True)):
         gains = (full, reduced, comparison.frequencies, interval)
-        part, options = "quadratic" if quadratic else "linear", {"quadratic": quadratic}
+        part, options = "quadratic" if quadratic else "linear", {"quadratic": bool(quadratic)}
         if full.any():
             yield f"Frequency response, {part} part", plot.frequency_response, gains, options
             yield f"Frequency error, {part} part", plot.frequency_error, gains, options
@@ -114,11 +132,28 @@ def _drawings(comparison: Comparison, result: Any) -> Iterator[tuple[Any, ...]]:
         yield "Tuning", plot.history, (result,), {}
 
 
-def _figure(caption: str, draw: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> str:
-    figure = optional_import("matplotlib.figure", "plot").Figure((6.4, 3.8), layout="constrained")
-    draw(*arguments, **options, ax=figure.subplots())
-    figure.savefig(image := io.BytesIO(), format="png", dpi=140, metadata={"Software": None})
-    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+def _figure(
+    caption: str,
+    draw: Callable[..., object],
+    arguments: tuple[Foreign, ...],
+    options: dict[str, bool],
+) -> str:
+    # Fixed margins, plain labels and vector output draw each figure once, in a fifth of the time.
+    figure, ticker = (
+        optional_import("matplotlib.figure", "plot").Figure((6.4, 3.8)),
+        optional_import("matplotlib.ticker", "plot"),
+    )
+    draw(*arguments, **options, ax=(ax := figure.add_axes((0.14, 0.14, 0.83, 0.8))))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:.4g}")
+        axis.set_minor_locator(ticker.NullLocator())
+    with optional_import("matplotlib", "plot").rc_context({"svg.fonttype": "none"}):
+        optional_import("matplotlib.backends.backend_svg", "plot").FigureCanvasSVG(
+            figure
+        ).print_svg(
+            image := io.BytesIO(), metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
+    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
     return (
         f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
     )

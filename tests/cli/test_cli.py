@@ -51,7 +51,7 @@ def test_the_report_is_self_contained_and_keeps_names_as_text(run, tmp_path):
     assert run("reduce <b>.npz --order 3 --band 1 2 --report r.html --name", f"C={name}")[0] == 0
     page = (tmp_path / "r.html").read_text("utf-8")
     assert name not in page and "<b>" not in page and "&lt;img src=x" in page
-    assert page.count("<img") == page.count('src="data:image/png') == 8
+    assert page.count("<img") == page.count('src="data:image/svg') == 9
     assert "relative h2 error" in page and "BartelsStewart" in page
 
 
@@ -81,8 +81,8 @@ def test_a_mistake_is_one_line_and_a_status(run, line, message):
 @pytest.mark.parametrize(
     ("name", "cause"),
     [
-        ("slicot/MNA_1.mat", "E is singular"),
-        ("other/bips98_606.mat", "E is singular"),
+        ("slicot/MNA_1.mat", "C or a quadratic term M is missing"),
+        ("other/bips98_606.mat", 'unstable="keep"'),
         ("slicot/Orr-Som.mat", "A is complex"),
         ("other/LF10.mat", "second-order form"),
         ("format_v73/array.mat", "A is missing"),

@@ -60,6 +60,31 @@ MODELS = {
 }
 
 
+K = np.array([[2.0, -1], [-1, 2]])
+VERSION_2 = {
+    "structure": lambda: jq.SecondOrderSystem(
+        np.diag([1.0, 2]),
+        jq.Rayleigh(0.5, 0.25),
+        K,
+        [1.0, 0],
+        np.eye(2),
+        [None, jq.SumOfSquares(K, [1, 2])],
+        M_velocity=[K, K],
+    ),
+    "modal": lambda: jq.SecondOrderSystem(
+        np.eye(2), jq.ModalDamping(0.02), K, K, velocity=[1.0, 0]
+    ),
+    "damped": lambda: jq.SecondOrderSystem(np.eye(2), 0.1 * K, K, K, M=K),
+    "discrete": lambda: jq.LQOSystem(K / 4, [1.0, 0], [0.0, 1], K, dt=0.1),
+    "squares": lambda: jq.LQOSystem(-K, [1.0, 0], M=jq.SumOfSquares([0.5, 0.5])),
+}
+
+
+def assert_same_leaves(system, expected):
+    assert jax.tree.structure(system) == jax.tree.structure(expected)
+    jax.tree.map(np.testing.assert_array_equal, system, expected)
+
+
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("format", NAMES)
 def test_every_format_round_trips_exactly(tmp_path, format, model):
@@ -89,6 +114,31 @@ def test_files_of_every_format_version_open(name):
     assert_same(file.system, expected, storage=False)
     assert file.record["interval"] == {"kind": "time", "lower": 0.0, "upper": 2.0}
     assert file.record["singular_values"] == [3.0, 0.5]
+
+
+@pytest.mark.parametrize("name", ["v2.mat", "v2-hdf5.mat", "v2.npz", "v2-mtx", "v2-csv"])
+def test_structures_of_format_version_2_open(name):
+    file = jq.io.read(SAMPLES / name)
+    assert file.record["format_version"] == 2
+    assert_same_leaves(file.system, VERSION_2["structure"]())
+
+
+def test_discrete_models_of_format_version_2_open():
+    assert_same_leaves(jq.load(SAMPLES / "v2-discrete.mat"), VERSION_2["discrete"]())
+
+
+@pytest.mark.parametrize("model", VERSION_2)
+@pytest.mark.parametrize("format", NAMES)
+def test_new_kinds_round_trip_and_older_releases_must_refuse_them(tmp_path, format, model):
+    for _ in range(2):
+        jq.save(path := tmp_path / NAMES[format], VERSION_2[model](), format=format)
+    assert jq.io.read(path).record["format_version"] == 2
+    assert_same_leaves(jq.load(path), VERSION_2[model]())
+
+
+def test_the_sample_time_is_read_or_given(mat):
+    assert jq.load(mat(Ts=0.1)).dt == jq.load(mat(dt=0.1)).dt == jq.load(mat(), dt=0.1).dt == 0.1
+    assert jq.load(mat(Ts=0.1), Ts=None).dt is None
 
 
 def test_a_newer_format_version_is_refused(mat):
@@ -170,7 +220,6 @@ def test_a_matlab_object_is_refused_with_the_way_out(mat):
         ({"B": None, "Bu": B}, r"B is missing.*Bu \(6×2\)"),
         ({"M": M[0], "K": M[1]}, "second-order.*mass=M, stiffness=K.*M=M.*M=None"),
         ({"M": np.eye(3)}, "M is 3×3.*mass=M.*M=None"),
-        ({"Ts": 0.1}, "discrete-time.*d2c"),
         ({"M0": M[0], "M1": M[1]}, "which output"),
         ({"A": None, "one": {"A": A}, "two": {"A": A}}, "A=one.A or A=two.A"),
         ({"C": "text"}, "not a matrix"),
@@ -237,7 +286,8 @@ def test_huge_declared_sizes_are_refused_before_allocation(tmp_path, mat):
     )
     jq.save(tmp_path / "big.mat", small(), format="mat73")
     with h5py.File(tmp_path / "big.mat", "r+") as file:
-        file.create_dataset("X", (huge, 9), float, chunks=(8, 8))
+        del file["A"]
+        file.create_dataset("A", (huge, 9), float, chunks=(8, 8))
     for name in ("model.mat", "big.npz", "A.mtx", "big.mat"):
         with pytest.raises(FileFormatError, match="beyond the limit"):
             jq.load(tmp_path / name)

@@ -36,7 +36,7 @@ def test_conversions_keep_the_frequency_response(library):
     np.testing.assert_allclose(jq.frequency_response(back(converted), [2])[0], expected)
 
 
-def test_transfer_functions_convert_and_discrete_time_is_refused():
+def test_transfer_functions_convert_in_either_time_base():
     for convert, make in (
         (jq.io.from_control, control.tf),
         (jq.io.from_scipy, scipy.signal.TransferFunction),
@@ -44,8 +44,49 @@ def test_transfer_functions_convert_and_discrete_time_is_refused():
         assert jq.frequency_response(convert(make([1], [1, 1])), [1]).item() == pytest.approx(
             0.5 - 0.5j
         )
-        with pytest.raises(ModelError, match="discrete-time"):
-            convert(make([1], [1, 0.5], dt=0.1))
+        sampled = convert(make([1], [1, 0.5], dt=0.1))
+        assert jq.frequency_response(sampled, [1]).item() == pytest.approx(1 / (np.exp(0.1j) + 0.5))
+
+
+@pytest.mark.parametrize("library", RESPONSES)
+def test_the_sample_time_is_carried(library, monkeypatch):
+    to, back = getattr(jq.io, f"to_{library}"), getattr(jq.io, f"from_{library}")
+    monkeypatch.setitem(control.config.defaults, "control.default_dt", 0.5)
+    for dt in (None, 0.1):
+        assert back(to(small(M=None, dt=dt))).dt == dt
+
+
+@pytest.mark.parametrize("analog", [True, False])
+@pytest.mark.parametrize("form", ["zpk", "sos", "ba"])
+@pytest.mark.parametrize("kind", ["butter", "cheby1", "cheby2", "ellip", "bessel"])
+def test_filters_keep_their_response(kind, form, analog):
+    def design(output):
+        order = 3 if form == "ba" else 9
+        return scipy.signal.iirfilter(order, [0.3, 0.31], 1, 60, "bandpass", analog, kind, output)
+
+    frequencies = np.linspace(0.29, 0.32, 9) * (1 if analog else np.pi)
+    respond = scipy.signal.freqs_zpk if analog else scipy.signal.freqz_zpk
+    system = jq.io.from_scipy(design(form), dt=0 if analog else 1)
+    ours = jq.frequency_response(system, frequencies).ravel()
+    np.testing.assert_allclose(
+        ours, respond(*design("zpk"), frequencies)[1], atol=1e-4 if form == "ba" else 1e-9
+    )
+
+
+def test_a_matrix_of_transfer_functions_keeps_every_state():
+    model = control.tf(
+        [[[1, 2], [3]], [[1], [1, 0, 1]]], [[[1, 1e-5], [1, 2, 5]], [[1, 4], [1, 3, 2]]]
+    )
+    np.testing.assert_allclose(
+        jq.frequency_response(jq.io.from_control(model), [0.7])[0], model(0.7j)
+    )
+
+
+def test_initial_data_is_carried_or_warned_about():
+    model = jq.io.to_pymor(small(M=None), x0=np.arange(6.0))
+    np.testing.assert_array_equal(jq.io.from_pymor(model, with_x0=True)[1], np.arange(6))
+    with pytest.warns(jq.errors.JaxqoWarning, match="initial_data"):
+        jq.io.from_pymor(model)
 
 
 def test_balanced_truncation_agrees_with_slycot():

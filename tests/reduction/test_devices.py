@@ -49,8 +49,10 @@ def test_value_and_gradient_lower_for_cuda(solver, kind):
 
 def test_bartels_stewart_visits_the_host_once():
     # A callback cannot be lowered for a platform that is absent, so the jaxpr stands in.
+    plan = jq.reduce(small(), 3, solver=jq.BartelsStewart()).solver
+
     def leading(system):
-        return jq.reduce(system, 3, solver=jq.BartelsStewart()).singular_values[0]
+        return jq.reduce(system, 3, solver=plan).singular_values[0]
 
     assert str(jax.make_jaxpr(jax.grad(leading))(small())).count("pure_callback") == 1
 
