@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.io
+import scipy.linalg
 import scipy.sparse as sp
 
 import jaxqo as jq
@@ -39,6 +40,135 @@ def structured(structure, size=100):
         A, E = A.toarray() + 0.01 * random.normal(size=A.shape), E.toarray()
     B, C = random.normal(size=(size, 2)), random.normal(size=(2, size))
     return jq.LQOSystem(A, B, C, [jq.benchmarks.squared_states(size, 20)[0], None], E=E)
+
+
+def strip(elements, length=1.0, bending=43.75, density=0.785):
+    """Mass and stiffness of an unsupported Euler–Bernoulli beam; by default 20 × 5 mm of steel."""
+    h = length / elements
+    units = np.outer([1, h, 1, h], [1, h, 1, h])
+    own = (
+        np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+        * units
+        * density
+        * h
+        / 420,
+        np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+        * units
+        * bending
+        / h**3,
+    )
+    whole = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
+    for first in range(0, 2 * elements, 2):
+        whole[:, first : first + 4, first : first + 4] += own
+    return whole
+
+
+def chain(size):
+    return sp.diags_array([-1.0, 2, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+
+
+def shuffled(random, A, E, B, C, M):
+    rows, columns = (
+        sp.eye_array(A.shape[0], format="csr")[random.permutation(A.shape[0])] for _ in range(2)
+    )
+    return jq.LQOSystem(
+        rows @ A @ columns.T,
+        rows @ B,
+        C @ columns.T,
+        columns @ M @ columns.T,
+        E=rows @ E @ columns.T,
+    )
+
+
+def stokes_matrices(cells):
+    """The Laplacian and the gradient on a staggered grid, with the last pressure fixed."""
+    difference = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(cells - 1, cells))
+    outer = sp.eye_array(cells)
+    laplacians = [
+        sp.kronsum(chain(cells), chain(cells - 1)),
+        sp.kronsum(chain(cells - 1), chain(cells)),
+    ]
+    gradient = sp.vstack([sp.kron(difference, outer), sp.kron(outer, difference)], "csr")[:, :-1]
+    return -sp.block_diag(laplacians, "csr") * cells**2 / 50, gradient * cells
+
+
+def stokes(cells, random, eliminate=True):
+    """A saddle-point pencil with shuffled states, and its form on the divergence-free ones."""
+    A, G = stokes_matrices(cells)
+    n, k = G.shape
+    B, C, mass = (
+        random.normal(size=(n, 2)),
+        random.normal(size=(1, n)),
+        sp.diags_array(random.uniform(1, 2, n)),
+    )
+    E = sp.block_diag([mass, sp.csr_array((k, k))])
+    system = shuffled(
+        random,
+        sp.block_array([[A, G], [G.T, None]]),
+        E,
+        np.pad(B, ((0, k), (0, 0))),
+        np.pad(C, ((0, 0), (0, k))),
+        E,
+    )
+    if not eliminate:
+        return system
+    N = scipy.linalg.null_space(G.T.toarray())
+    return system, jq.LQOSystem(N.T @ A @ N, N.T @ B, C @ N, N.T @ mass @ N, E=N.T @ mass @ N)
+
+
+def mechanism(size, random):
+    """Masses and springs with two rigid bars, of index 3; and its form without them."""
+    M, K, one = sp.diags_array(random.uniform(1, 3, size)), 4 * chain(size), sp.eye_array(size)
+    D, G = (
+        0.2 * K + sp.diags_array(random.uniform(0.1, 1, size)),
+        sp.csr_array(np.eye(2, size) - np.eye(2, size, size - 2)),
+    )
+    b, c, none = random.normal(size=(size, 1)), random.normal(size=(1, size)), sp.csr_array((2, 2))
+    A = sp.block_array([[None, one, None], [-K, -D, G.T], [G, None, none]])
+    parts = (
+        A,
+        sp.block_diag([one, M, none]),
+        np.pad(b, ((size, 2), (0, 0))),
+        np.pad(c, ((0, 0), (0, size + 2))),
+        sp.block_diag([K, M, none]) / 2,
+    )
+    N = scipy.linalg.null_space(G.toarray())
+    plain = jq.io.second_order(*(N.T @ X @ N for X in (M, D, K)), N.T @ b, c @ N)
+    return shuffled(random, *parts), plain.replace(
+        M=scipy.linalg.block_diag(N.T @ K @ N, N.T @ M @ N) / 2
+    )
+
+
+def solid(cells):
+    """An aluminium cantilever: mass, stiffness, a force at a far corner, and the top's mean square."""
+    import skfem
+    from skfem.helpers import dot
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    mesh = skfem.MeshHex.init_tensor(
+        *(
+            np.linspace(0, side, count + 1)
+            for side, count in zip((0.6, 0.2, 0.04), cells, strict=True)
+        )
+    )
+    forms = (
+        skfem.BilinearForm(lambda u, v, _: 2700 * dot(u, v)),
+        linear_elasticity(*lame_parameters(69e9, 0.33)),
+    )
+    element = skfem.ElementVector(skfem.ElementHex1())
+    first = skfem.Basis(mesh, element, intorder=3, elements=np.array([0]))  # All cells are alike.
+    dofs, (x, y, z) = first.dofs.element_dofs, mesh.p
+    rows, columns = np.repeat(dofs, 24, 0).ravel(), np.tile(dofs, (24, 1)).ravel()
+    free, vertical = np.flatnonzero(np.repeat(x > 0, 3)), np.eye(3)[2]
+    own = (form.assemble(first)[dofs[:, 0]][:, dofs[:, 0]].toarray() for form in forms)
+    M, K = (
+        sp.csr_array((np.repeat(X.ravel(), dofs.shape[1]), (rows, columns)))[free][:, free]
+        for X in own
+    )
+    top = z == z.max()
+    force = np.kron(top & (x == x.max()) & (y == y.max()), vertical)[free]
+    weights = np.kron(top, vertical)[free]
+    return M, K, force, sp.diags_array(weights / weights.sum(), format="csr")
 
 
 def slicot(data, name):

@@ -88,9 +88,16 @@ def from_scipy(model: Foreign, M: TermsLike = None, *, dt: float | None = None) 
 
 
 def to_pymor(
-    system: System, *, drop_quadratic: bool = False, x0: MatrixLike | None = None
+    system: System,
+    *,
+    drop_quadratic: bool = False,
+    x0: MatrixLike | None = None,
+    duration: float = 1.0,
 ) -> Foreign:
-    """A pyMOR `LTIModel`, sparse where the system is, that starts from `x0`; see `to_control`."""
+    """A pyMOR `LTIModel`, sparse where the system is; see `to_control`.
+
+    `x0` becomes its `initial_data`. pyMOR then also needs a final time, which is `duration`.
+    """
     system = _linear_part(system, drop_quadratic)
     A, B, C, D, E = (matrix.to_scipy(getattr(system, name)) for name in "ABCDE")
     A, E = (X.tocsc() if hasattr(X, "tocsc") else X if X is None else X.copy() for X in (A, E))
@@ -100,8 +107,13 @@ def to_pymor(
     )
     if x0 is None:
         return model
+    steppers = optional_import("pymor.algorithms.timestepping", "peers")
     return model.with_(
-        initial_data=model.solution_space.from_numpy(np.array(initial_states("x0", system, x0)))
+        T=duration,
+        time_stepper=steppers.DiscreteTimeStepper()
+        if system.dt
+        else steppers.ImplicitMidpointTimeStepper(1000),
+        initial_data=model.solution_space.from_numpy(np.array(initial_states("x0", system, x0))),
     )
 
 
