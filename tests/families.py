@@ -14,6 +14,7 @@ import jaxqo as jq
 from tests import models, oracles
 
 SIZE, ACCURATE = 6, 1e-5
+ROUNDING = 1e-7  # A rounded Gramian fixes values near zero to a few roots of the machine epsilon.
 HARDSHIPS = [
     "scaled",
     "stiff",
@@ -32,7 +33,7 @@ class Case(NamedTuple):
     interval: object
     values: np.ndarray | None  # None if the Gramians do not exist.
     response: object = None  # The transfer function, if the output is linear.
-    floor: float = 1e-11  # What rounding of the data or of the reference leaves open.
+    floor: float = ROUNDING  # What rounding of the data or of the reference leaves open.
 
 
 def integral(a, b, interval, dt):
@@ -60,7 +61,7 @@ def share(pole, band, dt):
     return mpmath.mpf(0.5) if band is None else (up_to(band.high) - up_to(band.low)) / mpmath.pi
 
 
-def from_residues(system, interval, poles, residues, through=0, floor=1e-11):
+def from_residues(system, interval, poles, residues, through=0, floor=ROUNDING):
     n = len(poles)
     P = np.array([[integral(a, mpmath.conj(b), interval, system.dt) for b in poles] for a in poles])
     L = np.zeros((n, n), object)
@@ -77,7 +78,7 @@ def from_residues(system, interval, poles, residues, through=0, floor=1e-11):
     )
 
 
-def from_roots(system, interval, zeros, poles, gain, floor=1e-11):
+def from_roots(system, interval, zeros, poles, gain, floor=ROUNDING):
     """Repeated poles are moved apart by far less than rounding."""
     mpmath.mp.dps = 80 + 20 * (len(poles) - len(set(poles)))
     zeros, poles = (
@@ -139,9 +140,12 @@ def companion(random):
     top = np.pad(top, (n + 1 - len(top), 0))
     A, c = np.vstack([-bottom[1:], np.eye(n - 1, n)]), top[1:] - top[0] * bottom[1:]
     guesses = [mpmath.mpc(pole) for pole in roots[1]]
-    poles = mpmath.polyroots(bottom.tolist(), 200, extraprec=400, roots_init=guesses)
+    poles = mpmath.polyroots(
+        bottom[::-1].tolist(), 200, asc=True, extraprec=400, roots_init=guesses
+    )
     residues = [
-        mpmath.polyval(c.tolist(), p) / mpmath.fprod(p - q for q in poles if q is not p)
+        mpmath.polyval(c[::-1].tolist(), p, asc=True)
+        / mpmath.fprod(p - q for q in poles if q is not p)
         for p in poles
     ]
     return from_residues(
@@ -162,7 +166,7 @@ def in_series(parts):
 
 
 def delays(random):
-    count, k = random.integers(2, 11), float(2 ** random.integers(-3, 8))
+    count, k = random.integers(2, 11), float(2.0 ** random.integers(-3, 8))
     parts = [scipy.signal.tf2ss([1, -6 * k, 12 * k * k], [1, 6 * k, 12 * k * k])] * count + [
         scipy.signal.tf2ss([k / 8], [1, k / 8])
     ]
@@ -190,7 +194,7 @@ def connection(random):
     )
     bottom[-1] += loop * gain
     poles, interval = (
-        mpmath.polyroots(list(bottom), 400, extraprec=400),
+        mpmath.polyroots(list(bottom[::-1]), 400, asc=True, extraprec=400),
         some_interval(random, rates.min()),
     )
     system = jq.LQOSystem(A - loop * B @ C, B, C)
@@ -232,7 +236,7 @@ def beam(random, penalty=False):
     )
     units = 1 / np.sqrt(K.diagonal()[2:])
     flexibility, shapes = (
-        X[..., ::-1][..., :16]
+        X[..., ::-1][..., :26]
         for X in scipy.linalg.eigh(*(X[2:, 2:] * units * units[:, None] for X in (M, K)))
     )
     rate, poles, residues = flexibility[0] ** -0.5, [], []
@@ -288,7 +292,7 @@ def disguised(random, hardship):
         jq.LQOSystem(**given),
         interval,
         _by_eigenvectors(matrices, ends),
-        floor=1e-11 + 1e-15 * fastest / (slowest or fastest),
+        floor=ROUNDING + 1e-15 * fastest / (slowest or fastest),
     )
 
 

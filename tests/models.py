@@ -168,7 +168,7 @@ def solid(cells):
     top = z == z.max()
     force = np.kron(top & (x == x.max()) & (y == y.max()), vertical)[free]
     weights = np.kron(top, vertical)[free]
-    return M, K, force, sp.diags_array(weights / weights.sum(), format="csr")
+    return M, K, force, sp.diags_array(weights / top.sum(), format="csr")
 
 
 def slicot(data, name):

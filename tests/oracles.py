@@ -94,6 +94,58 @@ def relative_h2_error(system, rom, interval, panels=24):
     return np.linalg.norm(full - kernels(rom, interval, panels)) / np.linalg.norm(full)
 
 
+def judge(system, interval):
+    """A function that gives a reduced model's relative H2 error, on a rule graded to the poles."""
+    ((low, high),), in_time = pieces(interval), isinstance(interval, jq.TimeInterval)
+    (poles, respond), edges = _modal(system, in_time), np.linspace(low, high, 25)
+    if in_time:
+        edges = np.r_[
+            edges,
+            np.linspace(low, high, 2 + int(abs(poles.imag).max() * (high - low) / 10)),
+            low + (high - low) * 0.5 ** np.arange(24),
+        ]
+    else:
+        edges = np.r_[
+            edges,
+            np.ravel(
+                poles.imag + poles.real * np.outer([-1, 1], 4.0 ** np.arange(5)).reshape(-1, 1)
+            ),
+        ]
+    edges, (nodes, weights) = (
+        np.unique(np.clip(edges, low, high)),
+        np.polynomial.legendre.leggauss(12),
+    )
+    x, roots = (
+        (edges[:-1, None] + np.outer(np.diff(edges), nodes + 1) / 2).ravel(),
+        np.sqrt(np.outer(np.diff(edges), weights)).ravel(),
+    )
+    full = respond(x, roots)
+    return lambda rom: (
+        np.linalg.norm(_modal(rom, in_time)[1](x, roots) - full) / np.linalg.norm(full)
+    )
+
+
+def _modal(system, in_time):
+    A, B, C, M, _ = standard(system)
+    poles, modes = np.linalg.eig(A)
+
+    def respond(x, roots):
+        shapes = (
+            np.exp(poles[:, None] * x) / 2**0.5
+            if in_time
+            else 1 / (1j * x - poles[:, None]) / np.sqrt(2 * np.pi)
+        )
+        X = modes @ ((shapes * roots)[:, :, None] * np.linalg.solve(modes, B)[:, None]).reshape(
+            len(A), -1
+        )
+        Z = X.real if in_time else np.hstack([X.real, X.imag])
+        return np.concatenate(
+            [(C @ Z).ravel(), *((Z.T @ Mk @ Z).ravel() for Mk in M if system.is_quadratic)]
+        )
+
+    return poles, respond
+
+
 def relative(actual, expected):
     return np.linalg.norm(np.asarray(actual) - expected) / np.linalg.norm(expected)
 

@@ -59,7 +59,7 @@ from jaxqo.reduction.poles import allows_poles
 from jaxqo.reduction.projection import has_stable_poles
 from jaxqo.reduction.solving import Solved
 from jaxqo.solvers.base import Solver
-from jaxqo.solvers.dense.solver import dense_factors, require_dense_memory
+from jaxqo.solvers.dense.solver import DenseSolver, dense_factors, require_dense_memory
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.solver import Quadrature
 
@@ -119,8 +119,8 @@ def _known_norm(
             return _sampled_norm(reference)
     solved = solve()
     norm, magnification = _from_gramian(solved)
-    doubt = (solved.error if solved.converged else solved.estimate) * magnification**2
-    planned = solver is not None and solved.error > solved.tolerance
+    doubt = max(solved.error * magnification**2, 0 if solved.converged else solved.estimate)
+    planned = not isinstance(solver, DenseSolver | None) and solved.error > solved.tolerance
     if planned or doubt <= max(_TRUSTED, solved.tolerance * 10) or np.isnan(solved.error):
         report_accuracy(evolve(solved, estimate=solved.error + prepared.error))
         return norm
@@ -150,7 +150,7 @@ def _from_gramian(solved: Solved) -> tuple[Array, Array]:
     parts = xp.concatenate([X.ravel() for X in (outputs.C @ Z, quadratic) if X is not None])
     unit = nonzero(abs(lax.stop_gradient(parts)).max())
     norm = unit * safe_sqrt(((parts / unit) ** 2).sum())
-    return norm, xp.maximum(frobenius(outputs.C) * frobenius(Z) / nonzero(norm) / len(Z) ** 0.5, 1)
+    return norm, xp.maximum(frobenius(outputs.C) * frobenius(Z) / nonzero(norm), 1)
 
 
 @verb

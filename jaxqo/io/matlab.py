@@ -30,7 +30,8 @@ from jaxqo.io.variables import (
 )
 
 _MATRIX, _COMPRESSED = 14, 15  # Types of element.
-_CELL, _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 1, 2, 3, 5, 17  # Classes of matrix.
+_CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17  # Classes of matrix.
+_COMPLEX = 0x800
 _ELEMENT_TYPES = {*range(1, 8), 9, *range(12, 19)}
 
 
@@ -182,14 +183,42 @@ def _inspect(data: memoryview, order: str) -> None:
             flags, second, third, *rest = (part for _, part in _elements(body, order))
             word, entries = struct.unpack_from(order + "II", flags)
             if word & 0xFF == _OPAQUE:
+                _inspect(body, order)
                 continue
             shape = np.frombuffer(second, order + "i4")
             name = _text(third) or "A field"
             require_size(name, shape.tolist(), entries if word & 0xFF == _SPARSE else None)
-            if word & 0xFF in (_CELL, _STRUCT, _OBJECT):
+            if word & 0xFF in (_CELL, _STRUCT, _OBJECT, _FUNCTION):
                 if word & 0xFF == _CELL and shape.prod() > len(rest):
                     raise EOFError(f"{name} lacks some cells")
                 _inspect(body, order)
+            else:
+                _inspect_numbers(name, word, shape, list(_elements(body, order))[3:], order)
+
+
+def _inspect_numbers(
+    name: str, flags: int, shape: np.ndarray, parts: list[tuple[int, memoryview]], order: str
+) -> None:
+    """SciPy would also trust the types of the parts, and a sparse matrix's indices."""
+    form = flags & 0xFF
+    if len(parts) < 1 + 2 * (form == _SPARSE) + bool(flags & _COMPLEX) or any(
+        kind in (_MATRIX, _COMPRESSED) for kind, _ in parts
+    ):
+        raise EOFError(f"{name} lacks its numbers")
+    if form == _SPARSE:
+        if len(shape) != 2 or any(kind not in (5, 6) for kind, _ in parts[:2]):
+            raise EOFError(f"{name} has no indices")
+        rows, starts = (np.frombuffer(part, order + "i4") for _, part in parts[:2])
+        if (
+            len(starts) <= shape[1]
+            or starts[0]
+            or starts.min() < 0
+            or (np.diff(starts[: shape[1] + 1]) < 0).any()
+            or starts[shape[1]] > len(rows)
+        ):
+            raise EOFError(f"the columns of {name} are out of order")
+        if ((rows[: starts[shape[1]]] < 0) | (rows[: starts[shape[1]]] >= shape[0])).any():
+            raise EOFError(f"a row of {name} is out of range")
 
 
 def _text(data: memoryview) -> str:

@@ -66,7 +66,7 @@ def when_needed(
         return read()
 
     small = (
-        math.prod(map(int, shape)) if entries is None else max(entries, *shape)
+        math.prod(map(int, shape)) if entries is None else max([entries, *shape])
     ) <= EAGER_ENTRIES
     return attempted(name, checked) if small else Deferred(tuple(map(int, shape)), checked)
 
@@ -91,7 +91,7 @@ def entry_limit() -> int:
 def require_size(name: str, shape: Sequence[int], entries: int | None = None) -> None:
     """Refuse a declared size before anything is allocated. `entries` is given for sparse data."""
     shape, limit = [int(side) for side in shape], entry_limit()
-    needed = math.prod(shape) if entries is None else max(entries, 10 * max(shape))
+    needed = math.prod(shape) if entries is None else max(entries, 10 * max(shape, default=0))
     if min(shape, default=0) < 0 or needed > limit:
         raise FileFormatError(
             f"{name} declares the size {' × '.join(map(str, shape))}, beyond the limit of "

@@ -135,7 +135,14 @@ def check_response(solved: Solved, cut: Truncated, interval: Interval) -> None:
             np.linalg.norm, term_norms(full.outputs, solved.factors.controllability())
         )
         term = int(quadratic > linear)
-        gap, promise = gaps[term] / nonzero(peaks[term]), _SLACK * share**0.5
+        # The size of a response that has this norm on the interval.
+        reach = (
+            2 * points[0].real
+            if isinstance(interval, TimeInterval) and not interval.endless
+            else np.sum(np.subtract(*interval.ends[::-1])) * (full.dt or 1) / np.pi
+        )
+        usual = (linear, quadratic)[term] / reach ** ((1 + term) / 2)
+        gap, promise = gaps[term] / nonzero(max(peaks[term], usual)), _SLACK * share**0.5
     if gap > promise:
         warn(
             f"A direct solve differs from the reduced model by {gap:.1e} of the response, where the singular values "
@@ -146,11 +153,10 @@ def check_response(solved: Solved, cut: Truncated, interval: Interval) -> None:
 
 def _points(reduced: Realization, interval: Interval) -> np.ndarray:
     low, high = (float(np.ravel(end)[0]) for end in interval.ends)
-    if isinstance(interval, TimeInterval) and not interval.endless:
-        return (
-            np.array([24, 24 + 24j]) / high
-        )  # So far right, the transform sees nothing of later times.
     found = poles(reduced.pencil)
+    if isinstance(interval, TimeInterval) and not interval.endless:
+        # So far right, the transform sees nothing of later times.
+        return np.array([24, 24 + 24j]) / high + max(found.real.max(), 0)
     sizes = abs(found) if reduced.dt is None else abs(np.log(found[found != 0])) / reduced.dt
     frequencies = np.quantile(np.append(sizes, sizes.max(initial=low)), [0.1, 0.6])
     if not isinstance(interval, Unlimited | TimeInterval):

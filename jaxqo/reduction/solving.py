@@ -33,6 +33,7 @@ from jaxqo.reduction.poles import allows_poles
 from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.base import Factors, Replayable, Solution, Solver
 from jaxqo.solvers.dense.solver import DenseSolver
+from jaxqo.solvers.laguerre.solver import Laguerre
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.solver import Quadrature
 
@@ -224,7 +225,9 @@ def _improved(
     cheap = model.size <= (_LARGEST_REBALANCED if direct else AFFORDABLE)
     fixed = solver is not None and solver.planned and not direct and np.isfinite(first.error)
     if (
-        not first.error <= first.tolerance and not direct and (fixed or not cheap)
+        not first.error <= first.tolerance
+        and not direct
+        and (fixed or not cheap or isinstance(first.solver, Laguerre))
     ) or first.estimate <= 2 * prepared.error:
         return first  # The solver is at fault, and not the coordinates.
     tried = [(first, units)]

@@ -56,7 +56,7 @@ def _sparse_slope_jvp(pattern: Pattern, primals: PyTree, tangents: PyTree) -> Py
     # A linear solve is the public way to give a map its transpose, and it must be square.
     both = lax.custom_linear_solve(
         lambda pair: pair,
-        (tangents[0], zeros),
+        (tangents[0], jnp.broadcast_to(tangents[0][0] * 0, zeros.shape)),
         lambda _, pair: (jnp.zeros_like(values), forward(_, pair[0])),
         lambda _, pair: (backward(_, pair[1]), zeros),
     )

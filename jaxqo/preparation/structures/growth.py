@@ -29,7 +29,9 @@ _WIDEST_STEP = 8
 _DUAL_SHARE = (
     1e-3  # The outputs' own responses only serve derivatives, and may be this much rougher.
 )
-_MOST_POINTS = 200
+_MOST_POINTS, _MOST_COUPLED = 200, 40  # The latter where each needs a dense solve.
+_LARGEST_FILLED = 1000  # Up to here, all modes are taken once a third of them were needed.
+_A_SOLVE = 40  # A step adds one more solve for this many vectors, since its judging costs more.
 _PATIENCE = (4, 40)  # Steps between two factorisations, for chains and for solids.
 _IDLE = 8  # Steps that add nothing, or five times as many that gain nothing, end the growth.
 
@@ -62,8 +64,14 @@ def grown(
     if structure.size <= min(WHOLE, capacity):
         basis.fill()
         return basis, 0.0
+    fills = structure.size <= min(_LARGEST_FILLED, capacity)
+    basis.capacity = structure.size // 3 if fills else basis.capacity
     with serial_blas(), progress_bar("Modes") as bar:
-        return basis, _Growth(basis, B, observed, interval, tol).run(bar)
+        error = _Growth(basis, B, observed, interval, tol).run(bar)
+    if fills and error > tol:
+        basis, error = ModalBasis(structure, basis.shift, capacity), 0.0
+        basis.fill()
+    return basis, error
 
 
 class _Growth:
@@ -73,7 +81,8 @@ class _Growth:
         self.basis, self.structure, self.observed = basis, basis.structure, observed
         self.B, self.interval, self.tol = B / nonzero(column_norms(B)), interval, tol
         self.inverses = {basis.shift: self.structure.factor(basis.shift)}
-        self.random = np.random.default_rng(0)
+        self.random, rest = np.random.default_rng(0), self.structure.rest
+        self.rest_rank = 0 if rest is None else np.count_nonzero(np.diff(rest.indptr))  # At most.
         mass = np.maximum(self.structure.diagonals[0], 0)
         self.sketch = self.random.normal(size=(len(B), _SKETCH)) * np.sqrt(mass)[:, None]
         solved = np.asarray(self.inverses[basis.shift].solve(np.hstack([self.B, self.sketch])))
@@ -105,6 +114,8 @@ class _Growth:
             added = self.basis.append(
                 np.asarray(inverse.solve(np.hstack([side.directions() for side in sides])))
             )
+            for _ in range(self.basis.rank // _A_SOLVE if added else 0):
+                self.basis.append(np.asarray(inverse.solve(self.basis.images[1][:, -added:])))
             worst = max(side.error for side in sides)
             idle, least = (0, worst) if worst < least / 2 else (idle + (1 if added else 5), least)
             bar.update(added)
@@ -128,10 +139,12 @@ class _Growth:
             points = 1j * np.append(abs(points), 0.3 * abs(points))
         # A point on an undamped pole would hide all others.
         points = points + 1e-6 * abs(points) + 1e-6 * self.basis.shift**0.5
-        return self.random.permutation(points)[:_MOST_POINTS]
+        return self.random.permutation(points)[
+            : _MOST_COUPLED if self.rest_rank > _MOST_COUPLED else _MOST_POINTS
+        ]
 
     def _dual_sources(self, primal: "_Residuals") -> np.ndarray:
-        states = np.hstack([*primal.states.real, *primal.states.imag])
+        states = primal.rotation @ _flat(primal.eta)
         U, values, _ = np.linalg.svd(states, full_matrices=False)
         kept = np.flatnonzero(values > _DUAL_SHARE**2 * values[0])[: 2 * _WIDEST_STEP]
         sources = self.observed(self.basis.images[0] @ (U[:, kept] * values[kept] / values[0]))
@@ -163,36 +176,31 @@ class _Residuals:
         self.growth, self.sources, self.dual = growth, sources, dual
         structure, s, U = growth.structure, points[:, None, None], modes.rotation
         loads = U.T @ (growth.basis.images[0].T @ sources)
-        diagonal = s**2 * modes.mass[:, None] + modes.stiffness[:, None]
-        if structure.rest is None:
-            eta = loads / (diagonal + s * modes.damping.diagonal()[:, None])
-        else:
-            eta = np.linalg.solve(
-                diagonal * np.eye(len(U)) + s * (modes.damping.T if dual else modes.damping),
-                loads[None],
+        rule = modes.damping.diagonal() - modes.coupling.diagonal()
+        gains = 1 / (s**2 * modes.mass[:, None] + s * rule[:, None] + modes.stiffness[:, None])
+        eta = gains * loads
+        if growth.rest_rank:  # Woodbury's formula, since dampers are few.
+            left, sizes, right = np.linalg.svd(modes.coupling.T if dual else modes.coupling)
+            left, right = (left * sizes)[:, : growth.rest_rank], right[: growth.rest_rank]
+            reached = s * gains * left
+            eta = eta - reached @ np.linalg.solve(
+                np.eye(len(right)) + _mapped(right, reached), _mapped(right, eta)
             )
-        self.states = U @ eta
-        self.states /= (
-            size := np.linalg.norm(growth.sketched[0] @ self.states, axis=(1, 2)).max() or 1.0
-        )
-        inertia = (s**2 + structure.a * s) * self.states
-        if structure.ratio:
-            inertia = (
-                inertia
-                + s
-                * (U * (2 * structure.ratio * np.sqrt(abs(modes.stiffness) / modes.mass)))
-                @ eta
-                / size
-            )
-        # The coefficients of the sources, M V, K V and rest V.
+        views = growth.sketched @ U
+        size = np.linalg.norm(_mapped(views[0], eta), axis=(1, 2)).max() or 1.0
+        self.eta, self.rotation = eta / size, U
+        modal = 2 * structure.ratio * np.sqrt(abs(modes.stiffness) / modes.mass)[:, None]
+        # The coefficients of the sources, and in the modes those of M V, K V and rest V.
         self.parts = [
             np.eye(sources.shape[1]) / size + 0 * s,
-            -inertia,
-            -(1 + structure.b * s) * self.states,
-            -s * self.states,
+            -s * (s + structure.a + modal) * self.eta,
+            -(1 + structure.b * s) * self.eta,
+            -s * self.eta,
         ]
-        views = [growth.probes.T @ sources, *growth.sketched[[1, 2, 3 + dual]]]
-        self.sketches = sum(view @ part for view, part in zip(views, self.parts, strict=True))
+        seen = [growth.probes.T @ sources, *views[[1, 2, 3 + dual]]]
+        self.sketches = sum(
+            _mapped(view, part) for view, part in zip(seen, self.parts, strict=True)
+        )
         # Above the first shift, inertia holds the response down, which its solve does not know.
         self.weights = 1 / np.sqrt(1 + abs(s) ** 2 * modes.mass[~modes.massless].min(initial=0))
         errors = np.linalg.norm(self.sketches * self.weights, axis=(1, 2))
@@ -201,16 +209,22 @@ class _Residuals:
     def directions(self) -> np.ndarray:
         """The few real combinations of the residuals that make up most of them."""
 
-        def flat(X: np.ndarray) -> np.ndarray:
-            return np.hstack([*X.real, *X.imag])
-
-        _, values, rows = np.linalg.svd(flat(self.sketches * self.weights), full_matrices=False)
+        _, values, rows = np.linalg.svd(_flat(self.sketches * self.weights), full_matrices=False)
         mixture = rows[values > 0.03 * values[0]][:_WIDEST_STEP].T
-        sources, inertia, elastic, local = (
-            flat(part * self.weights) @ mixture for part in self.parts
-        )
+        sources, *modal = (_flat(part * self.weights) @ mixture for part in self.parts)
+        inertia, elastic, local = self.rotation @ np.array(modal)
         (V, MV, KV), rest = self.growth.basis.images, self.growth.structure.rest
         total = self.sources @ sources + MV @ inertia + KV @ elastic
         return np.asarray(
             total if rest is None else total + (rest.T if self.dual else rest) @ (V @ local)
         )
+
+
+def _flat(X: np.ndarray) -> np.ndarray:
+    """Complex blocks `(points, rows, columns)` as real columns."""
+    return np.ascontiguousarray(X.swapaxes(0, 1)).reshape(X.shape[1], -1).view(float)
+
+
+def _mapped(A: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """`A @ X` in one real product."""
+    return np.asarray((A @ _flat(X)).view(complex).reshape(len(A), len(X), -1).swapaxes(0, 1))

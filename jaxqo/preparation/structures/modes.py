@@ -22,6 +22,7 @@ class Modes(NamedTuple):
     stiffness: np.ndarray
     rotation: np.ndarray  # From the basis to the shapes.
     massless: np.ndarray
+    coupling: np.ndarray  # The part of the damping that no rule gives.
 
     def poles(self) -> np.ndarray:
         """For each mode, its pole nearest to the axis, without the damping's coupling."""
@@ -121,6 +122,5 @@ class ModalBasis:
         own = np.where(
             massless, np.maximum(own, critical), own
         )  # A mass of rounding must not ring.
-        return Modes(
-            mass, np.diag(own) + rotation.T @ rest @ rotation, stiffness, rotation, massless
-        )
+        coupling = np.zeros_like(M) if structure.rest is None else rotation.T @ rest @ rotation
+        return Modes(mass, np.diag(own) + coupling, stiffness, rotation, massless, coupling)

@@ -32,7 +32,7 @@ from jaxqo.preparation.structures.growth import WHOLE, grown
 from jaxqo.preparation.structures.matrices import Structure, block_form
 from jaxqo.preparation.structures.modes import NotDefinite
 
-_MOST_MODES = 500
+_MOST_MODES, _MOST_ENTRIES = 1000, 1e8  # The basis and its two images then take 2.4 GB.
 _SPARE = 1.25  # A plan's room for modes, over those that were needed.
 _STATIC = 1e-6  # The share of the response in massless modes from which they are constraints.
 
@@ -91,7 +91,11 @@ def modal_surrogate(
         modal, coupled = _traced_modes(frozen(given), tol, room), True
     else:
         with on_host():
-            found = _modes(*to_host(given), tol, _MOST_MODES)
+            found = _modes(
+                *to_host(given),
+                tol,
+                int(np.clip(2 * _MOST_ENTRIES / system.order, 200, _MOST_MODES)),
+            )
         if found is None:
             return None
         modal = as_type(found, B.dtype)
