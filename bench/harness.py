@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 RESULTS = Path(__file__).parents[1] / "build" / "bench"
-_ENOUGH_SECONDS = 8
+_ENOUGH_SECONDS = 4
 
 
 class Measurement(NamedTuple):
     seconds: float  # The best warm call.
-    compile_seconds: float  # Tracing, lowering and compiling; the first call less the warm one.
+    first_seconds: float  # The first call in a new process, with any compiling.
     megabytes: float  # The process's peak, on the host.
     answer: Any
 
@@ -59,7 +59,7 @@ def measure(prepare, *arguments, warm=True):
 
 def _measure(prepare, arguments, warm):
     run, times = prepare(*arguments), []
-    compiles = "jax" in sys.modules and warm
+    compiles = "jaxqo" in sys.modules and warm
     while len(times) <= compiles or (
         warm and sum(times[compiles:]) < _ENOUGH_SECONDS and len(times) < 8
     ):
@@ -67,7 +67,7 @@ def _measure(prepare, arguments, warm):
         answer = run()
         times.append(time.perf_counter() - started)
     best = min(times[compiles:])
-    return Measurement(best, max(times[0] - best, 0) * compiles, _peak_megabytes(), answer)
+    return Measurement(best, times[0], _peak_megabytes(), answer)
 
 
 def _peak_megabytes():
@@ -79,7 +79,7 @@ def _peak_megabytes():
 
 def publish(name, rows):
     """Print rows as a Markdown table, and write them as JSON with the machine's description."""
-    packages = ("jaxqo", "jax", "numpy", "scipy", "pymor", "slycot")
+    packages = ("jaxqo", "jax", "numpy", "scipy", "rslab", "pymor", "slycot")
     machine = {
         "device": os.environ.get("BENCH_DEVICE", "cpu"),
         "processor": _processor(),

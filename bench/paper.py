@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from bench.harness import RESULTS, library, options, publish
-from jaxqo.linalg.sparse.matrix import on_host
+from jaxqo.linalg.sparse.matrix import to_scipy
 
 
 def timed(function):

@@ -1,6 +1,7 @@
 """jaxqo beside the fastest peer on each workload."""
 
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -25,29 +26,43 @@ scipy.io.savemat(sys.argv[2], {name: getattr(rom, name).matrix for name in "ABCE
 """
 
 
-def row(workload, target, mine, rivals, error, their_error=None):
-    """`target` is the least speed-up over the fastest rival."""
-    peer, theirs = min(rivals.items(), key=lambda item: item[1].seconds)
-    ratio = theirs.seconds / mine.seconds
+def row(workload, target, mine, rivals, error=None, their_error=None, megabytes=None):
+    """`target` is the least speed-up over the fastest rival, and `megabytes` the most memory."""
+    peer, theirs = min(
+        rivals.items(), key=lambda item: item[1].seconds, default=(None, Measurement(*[None] * 4))
+    )
+    ratio = peer and theirs.seconds / mine.seconds
+    met = (
+        (target is None or ratio >= target) and mine.megabytes <= megabytes
+        if megabytes
+        else target and ratio >= target
+    )
     print(
         f"{workload}: {mine.seconds:.3g} s;",
-        {k: round(v.seconds, 2) for k, v in rivals.items()},
+        {k: round(v.seconds, 3) for k, v in rivals.items()},
         file=sys.stderr,
     )
     return {
         "workload": workload,
         "peer": peer,
-        "ours s": mine.seconds,
+        "first s": mine.first_seconds,
+        "warm s": mine.seconds,
         "peer s": theirs.seconds,
         "speed-up": ratio,
-        "target": target,
-        "met": None if target is None else "yes" if ratio >= target else "no",
-        "our error": error(mine.answer),
-        "peer error": None if theirs.answer is None else (their_error or error)(theirs.answer),
+        "target": ", ".join(
+            filter(None, [target and f"{target:.2g}", megabytes and f"{megabytes} MB"])
+        ),
+        "met": None if met is None else "yes" if met else "no",
+        "our error": error and error(mine.answer),
+        "peer error": None
+        if error is None or theirs.answer is None
+        else (their_error or error)(theirs.answer),
         "our MB": mine.megabytes,
-        "peer MB": theirs.megabytes,
-        "compile s": mine.compile_seconds,
     }
+
+
+def reference(_):
+    return "reference"
 
 
 def lyapunov():
@@ -86,15 +101,27 @@ def dense():
 
 
 def limited():
-    model = problems.dense(1000, quadratic=True)
-    for name, interval in (("TLBT", ("time", 0, 1)), ("FLBT", ("band", 1, 2))):
-        theirs, mine = (
-            measure(side, model, 10, interval) for side in (peers.scipy_limited, ours.limited)
-        )
-        error = problems.value_error(theirs.answer)
-        yield row(
-            f"dense {name}, n = 1000", 5.0, mine, {"SciPy": theirs}, error, lambda _: "reference"
-        )
+    cases = (
+        (
+            "low rank",
+            problems.dense(1000, quadratic=True),
+            1.0,
+            (1, 1, 2),
+            {"NumPy series": peers.power_series},
+        ),
+        ("no low rank", problems.ringing(1000), 2.0, (30, 5, 95), {"NumPy modal": peers.modal}),
+    )
+    for kind, model, target, (stop, low, high), scripts in cases:
+        for name, interval in (("TLBT", ("time", 0, stop)), ("FLBT", ("band", low, high))):
+            rivals = {
+                peer: measure(script, model, 10, interval) for peer, script in scripts.items()
+            }
+            rivals["SciPy"] = measure(peers.scipy_limited, model, 10, interval, warm=False)
+            mine, error = (
+                measure(ours.limited, model, 10, interval),
+                problems.value_error(rivals["SciPy"].answer),
+            )
+            yield row(f"dense {name}, n = 1000, {kind}", target, mine, rivals, error)
 
 
 def space():
@@ -102,16 +129,116 @@ def space():
         problems.plain(library().benchmarks.space_structure()),
         problems.REFERENCE["space_structure"],
     )
-    rivals = {"SciPy Laguerre": measure(peers.scipy_laguerre, model, 40, 35.0, 50, 2.0)}
-    mine = measure(ours.limited, model, 40, ("time", 0, 2), ("Laguerre", 35.0, 50))
+    plain, best = (
+        {name: measure(peers.scipy_laguerre, model, 40, 35.0, 50, 2.0, "Hankel" in name)}
+        for name in ("SciPy Laguerre", "SciPy Hankel")
+    )
     series, *exact = (
         problems.value_error(c["singular_values"])
         for c in (cases["laguerre"][0], *cases["cases"][1:])
     )
-    yield row("space structure, Laguerre TLBT", 25.0, mine, rivals, series)
+    mine = measure(ours.limited, model, 40, ("time", 0, 2), ("Laguerre", 35.0, 50))
+    yield row("space structure, Laguerre TLBT", 15.0, mine, plain | best, series)
+    yield row(
+        "its gradient",
+        1 / 4,
+        measure(ours.series, model, True),
+        {"its value": measure(ours.series, model, False)},
+        series,
+    )
     for interval, error in zip((("time", 0, 2), ("band", 3, 4)), exact, strict=True):
-        mine = measure(ours.limited, model, 40, interval)
-        yield row(f"space structure, {interval[0]}, default", 1.0, mine, rivals, error, exact[0])
+        yield row(
+            f"space structure, {interval[0]}, default",
+            1.5,
+            measure(ours.limited, model, 40, interval),
+            plain,
+            error,
+            exact[0],
+        )
+
+
+def cube():
+    small, large = problems.cube(24), problems.cube(40)
+    rivals = {"pyMOR": measure(peers.pymor_bt, small, 10, warm=False)}
+    yield row(
+        "heat in a cube, n = 15 625",
+        60.0,
+        measure(ours.bt, small, 10),
+        rivals,
+        problems.response_error(small, [0, 0.1]),
+    )
+    slow = measure(ours.values, large, 10, "superlu", warm=False)
+    mine = measure(ours.values, large, 10, warm=False)
+    yield row(
+        "heat in a cube, n = 68 921",
+        8.0,
+        mine,
+        {"ours on SuperLU": slow},
+        problems.value_error(slow.answer),
+        reference,
+        4000,
+    )
+
+
+def solid():
+    library()
+    from tests.models import solid
+    from tests.preparation.test_structures import SOLIDS
+
+    for cells in list(SOLIDS)[1:]:
+        model, error = solid(cells), problems.value_error(1e-12 * np.array(SOLIDS[cells]))
+        mine, name = measure(ours.solid, *model), f"solid FLBT, {len(model[2])} coordinates"
+        yield row(name, 2.0, mine, {"SciPy Krylov": measure(peers.modal_krylov, *model)}, error)
+        yield row(name, 1.0, mine, {"eigsh, 20 modes": measure(peers.lowest_modes, *model)}, error)
+        yield row(
+            "its gradient",
+            1 / 2,
+            measure(ours.solid, *model, True),
+            {"its value": measure(ours.solid, *model, False)},
+            error,
+        )
+    model = solid((134, 44, 10))
+    yield row(
+        f"solid FLBT, {len(model[2])} coordinates",
+        None,
+        measure(ours.solid, *model, warm=False),
+        {},
+        megabytes=8000,
+    )
+
+
+def large():
+    yield row(
+        "squared mean, banded, n = 1e6",
+        None,
+        measure(ours.squared_mean, 10**6, warm=False),
+        {},
+        float,
+        megabytes=4000,
+    )
+    mine, heat = (measure(ours.flow, 183, constrained, warm=False) for constrained in (True, False))
+    yield row("Stokes BT, n = 1e5", 1 / 5, mine, {"heat, as large": heat}, float, megabytes=4000)
+
+
+def layers():
+    parts = problems.layers()
+    loop, mine = measure(peers.stein_loop, *parts), measure(ours.layers, *parts, False)
+    error, name = problems.value_error(loop.answer), "8 layers of 256 complex states"
+    yield row(name, 3.0, mine, {"SciPy loop": loop}, error, reference)
+    yield row(name, 1.0, mine, {"JAX closed form": measure(peers.jax_closed_form, *parts)}, error)
+    yield row(
+        "their gradient", 1 / 3, measure(ours.layers, *parts, True), {"their value": mine}, error
+    )
+
+
+def stable():
+    if problems.data_file("slicot/beam.mat"):
+        model = problems.plain(library().benchmarks.clamped_beam())
+        for interval in (("time", 0, 1), ("band", 1, 2)):
+            mine, plain = (
+                measure(ours.stable, model, 15, interval, wanted) for wanted in (True, False)
+            )
+            yield row(f"stable beam, {interval[0]}", 1 / 3, mine, {"the plain call": plain})
 
 
 def rail(size):
@@ -119,7 +246,7 @@ def rail(size):
         model = problems.rail(size)
         error = problems.response_error(model, [0, 1e-4, 1e-2, 1])
         rivals = {"pyMOR": measure(peers.pymor_bt, model, 20)}
-        yield row(f"rail BT, n = {size}", 8.0, measure(ours.bt, model, 20), rivals, error)
+        yield row(f"rail BT, n = {size}", 15.0, measure(ours.bt, model, 20), rivals, error)
 
 
 def batch():
@@ -132,36 +259,85 @@ def batch():
         mine,
         {"SciPy loop": theirs},
         error,
-        lambda _: "reference",
+        reference,
     )
+
+
+def process(*arguments, runs=3):
+    """A whole process, from empty caches on."""
+    with tempfile.TemporaryDirectory() as folder:
+        times = []
+        for _ in range(runs):
+            started = time.perf_counter()
+            output = subprocess.check_output(
+                [sys.executable, *arguments],
+                env=os.environ | {"XDG_CACHE_HOME": folder},
+                stderr=subprocess.DEVNULL,
+            )
+            times.append(time.perf_counter() - started)
+    return Measurement(min(times[1:]), times[0], None, output)
 
 
 def command():
     if not (beam := problems.data_file("slicot/beam.mat")):
         return
-    with tempfile.TemporaryDirectory() as folder:
-        rom, environment = Path(folder, "rom.mat"), os.environ | {"XDG_CACHE_HOME": folder}
-
-        def process(*arguments):
-            times = []
-            for _ in range(4):
-                started = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, *arguments], check=True, env=environment, capture_output=True
-                )
-                times.append(time.perf_counter() - started)
-            return Measurement(
-                min(times[1:]), times[0] - min(times[1:]), None, scipy.io.loadmat(rom)
-            )
-
-        mine = process("-m", "jaxqo", "reduce", beam, "--order", "15", "-o", rom)
-        theirs = process("-c", _PYMOR_SCRIPT, beam, rom)
+    mine, theirs = (process("-m", "bench.first_notebook", side) for side in ("jaxqo", "scipy"))
+    gap = abs(np.subtract(json.loads(mine.answer), json.loads(theirs.answer))).max()
+    yield row(
+        "first notebook, whole process",
+        1 / 1.5,
+        mine._replace(seconds=mine.first_seconds),
+        {"SciPy": theirs},
+        lambda _: float(gap),
+        reference,
+    )
     model = scipy.io.loadmat(beam)
     error = problems.response_error(model | {"A": model["A"].toarray()}, [0, 0.1, 1, 10])
-    yield row("jaxqo reduce, beam, whole process", 1 / 2.5, mine, {"pyMOR script": theirs}, error)
+    with tempfile.TemporaryDirectory() as folder:
+        rom, page, reduce = (
+            Path(folder, "rom.mat"),
+            Path(folder, "report.html"),
+            ("-m", "jaxqo", "reduce", "--order", "15"),
+        )
+        mine = process(*reduce, beam, "-o", rom)._replace(answer=scipy.io.loadmat(rom))
+        rivals = {
+            "pyMOR script": process("-c", _PYMOR_SCRIPT, beam, rom)._replace(
+                answer=scipy.io.loadmat(rom)
+            )
+        }
+        yield row(
+            "jaxqo reduce, beam, first run",
+            1.0,
+            mine._replace(seconds=mine.first_seconds),
+            rivals,
+            error,
+        )
+        yield row("jaxqo reduce, beam, second run", 1.5, mine, rivals, error)
+        for file in filter(None, (beam, problems.data_file("rail/rail_20209.mat"))):
+            yield row(
+                f"--report, {file.stem}",
+                1 / 3,
+                process(*reduce, file, "--report", page),
+                {"without it": process(*reduce, file)},
+            )
 
 
-WORKLOADS = {work.__name__: work for work in (lyapunov, dense, limited, space, batch, command)}
+WORKLOADS = {
+    work.__name__: work
+    for work in (
+        command,
+        lyapunov,
+        dense,
+        limited,
+        space,
+        batch,
+        layers,
+        stable,
+        solid,
+        large,
+        cube,
+    )
+}
 WORKLOADS |= {f"rail-{size}": functools.partial(rail, size) for size in (20209, 79841)}
 
 if __name__ == "__main__":

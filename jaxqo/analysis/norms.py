@@ -191,21 +191,22 @@ class Pair:
     """Two known models, prepared alike. Use it on the host."""
 
     def __init__(self, system: System, rom: System, limit: Interval, tol: float = 1e-11):
-        full, keep = prepare(system, limit, tol=min(tol, 1e-8)), False
+        full, reduced = (
+            prepare(system, limit, tol=min(tol, 1e-8)),
+            prepare(rom, limit, as_structure=False),
+        )
         try:
             _require_kernels(full, limit)
         except UnstableSystemError:
-            keep = limit.error_needs_stability and bool(
-                unstable_poles(prepare(rom, limit).model.pencil, rom.dt is not None).size
-            )
-            if not keep:
+            if (
+                not limit.error_needs_stability
+                or (kept := (full := keeping_unstable(full, limit, None)).model.kept) is None
+            ):
                 raise
-            full = keeping_unstable(full, limit, None)
-        self.limit, self.full, self.reduced = (
-            limit,
-            full.model,
-            prepare(rom, limit, keep_unstable=keep, as_structure=False).model,
-        )
+            reduced = keeping_unstable(reduced, limit, None, kept.poles)
+            if _aligned(kept, reduced.model.kept) is None:
+                raise
+        self.limit, self.full, self.reduced = limit, full.model, reduced.model
         self.reference = Reference(self.full, limit, tol=tol)
 
     def errors(self) -> np.ndarray:
@@ -251,7 +252,7 @@ class Pair:
 def _require_kernels(prepared: Prepared, limit: Interval) -> None:
     """Raise if the integrals diverge. In a band, only poles on the axis make them."""
     if limit.error_needs_stability or (
-        limit.needs_stability and has_cheap_poles(prepared.model.pencil)
+        limit.needs_stability and prepared.choices.stable and has_cheap_poles(prepared.model.pencil)
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StabilityWarning)

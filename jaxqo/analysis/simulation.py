@@ -32,7 +32,10 @@ from jaxqo.linalg.small import epsilon, nonzero
 from jaxqo.linalg.sparse.cache import cached_factors
 from jaxqo.models.base import System, require_system
 from jaxqo.models.realization import Realization
+from jaxqo.models.system import LQOSystem
+from jaxqo.preparation.constraints import split_pencil
 from jaxqo.preparation.pipeline import initial_states, prepare
+from jaxqo.preparation.structures.surrogate import known_structure
 
 _TRACED_SUBSTEPS = 4
 _DENSE, _LARGEST_DENSE = (
@@ -88,6 +91,10 @@ def simulate(
             raise OptionError("x0 must be one state; use jax.vmap for several.")
         if system.dt is not None:
             y = _in_steps(prepare(system, Unlimited(), initial=state).model, signal)
+        elif not traced and _hides_its_constraints(system) and state is None:
+            y = _until_settled(
+                in_natural_units(Realization.of(cast(LQOSystem, system))), signal, breaks, substeps
+            )
         elif traced or substeps:
             y = _on_fixed_steps(
                 prepare(system, Unlimited(), initial=state, as_structure=False).model,
@@ -102,6 +109,34 @@ def simulate(
     if not traced and not np.isfinite(y).all():
         warn("The output overflows, since the model is unstable; simulate a shorter time.")
     return to_device(y.astype(system.dtype))
+
+
+def _hides_its_constraints(system: System) -> bool:
+    if (
+        not isinstance(system, LQOSystem)
+        or not system._singularity
+        or known_structure(system, system.B)
+    ):
+        return False
+    model = Realization.of(system)
+    return not is_exact(model.pencil) and split_pencil(system, model) is None
+
+
+def _until_settled(
+    model: Realization, signal: Signal, breaks: Array, substeps: int | None
+) -> Array:
+    """Radau's steps need no inverse of `E`. They are halved until the output stays."""
+    y = _on_fixed_steps(model, signal, breaks, substeps or 2)
+    for count in () if substeps else (8, 32, 128):
+        before, y = y, _on_fixed_steps(model, signal, breaks, count)
+        if (change := abs(y - before).max() / nonzero(abs(y).max())) < epsilon(model.dtype) ** 0.35:
+            return y
+    if not substeps:
+        warn(
+            f"simulate did not settle: the output still changes by {change:.0e}. Use more times.",
+            ConvergenceWarning,
+        )
+    return y
 
 
 def _exponentiable(system: System, duration: float, state: Array | None) -> Realization:

@@ -18,7 +18,7 @@ from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.maps import Basis
-from jaxqo.linalg.pencil.deflation import deflate
+from jaxqo.linalg.pencil.deflation import deflate, misfit
 from jaxqo.linalg.pencil.laurent import Completion, Constrained, Laurent, Offsets
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
@@ -34,6 +34,7 @@ from jaxqo.preparation.prepared import Choices, Prepared, kept_part
 
 _LARGEST_DENSIFIED = 700  # Up to here, the finite part is formed, for the dense solvers.
 _LARGEST_DEFLATED = 2000  # Up to here, the singular value decompositions take under a minute.
+_LARGEST_STACKED = 48  # Up to here, solvers invert E.
 _CANCELLED = 1e3  # In machine epsilons of its terms: a product this small is zero.
 _KINDS = {
     1: "index 1",
@@ -63,11 +64,11 @@ def without_constraints(
     model = prepared.model
     found = split_pencil(system, model)
     if found is None:
-        if isinstance(interval, TimeInterval | Unlimited):
+        if isinstance(interval, TimeInterval | Unlimited) or model.size <= _LARGEST_STACKED:
             raise SingularMassError(
-                f"E is singular in a way that its pattern does not show, and {model.size} states are too "
-                "many to find out densely. Reduce in a FrequencyBand, or write the constraints as "
-                "rows and columns of E that are zero."
+                "E is singular in a way that its pattern does not show, and the model is too large or its "
+                "ranks too doubtful to find out densely. Reduce in a bounded FrequencyBand, or write the "
+                "constraints as rows and columns of E that are zero."
             )
         return prepared.choosing(stable=False)  # A band needs only the resolvent.
     terms = [X[:, : model.inputs] for X in found.polynomial]
@@ -90,7 +91,7 @@ def without_constraints(
 
 
 def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
-    """`None` if the structure is not recognised and the model is too large to find it densely."""
+    """`None` if the structure is not recognised and cannot be found densely either."""
     assert system._singularity is not None and system.E is not None
     patterns, found = system._singularity, None
     if patterns.A is not None and patterns.E is not None:
@@ -119,6 +120,8 @@ def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
         parts = deflate(A, E, np.asarray(B))
         if parts is None:
             raise _singular_pencil()
+        if not misfit(A, E, np.asarray(B), parts) < epsilon(A.dtype) ** 0.4:
+            return None
         right, left, polynomial = parts
         finite = Operator(left.T @ A @ right, left.T @ E @ right, DenseLayout())
     if not finite.size:
@@ -132,11 +135,11 @@ def require_consistent(system: LQOSystem, X: np.ndarray, u: np.ndarray | None = 
     found, E, A = split_pencil(system, model), to_scipy(system.E), to_scipy(system.A)
     inputs, tol = np.eye(model.inputs) if u is None else u[:, None], epsilon(X.dtype) ** 0.4
 
-    def violates(misfit: np.ndarray, allowed: np.ndarray, sizes: np.ndarray) -> bool:
+    def violates(gap: np.ndarray, allowed: np.ndarray, sizes: np.ndarray) -> bool:
         if u is None or allowed.shape[1] > 1:
-            allowed = allowed @ np.linalg.lstsq(allowed, misfit)[0]
+            allowed = allowed @ np.linalg.lstsq(allowed, gap)[0]
         return not np.all(
-            np.minimum(abs(misfit).max(0, initial=0), abs(misfit - allowed).max(0, initial=0))
+            np.minimum(abs(gap).max(0, initial=0), abs(gap - allowed).max(0, initial=0))
             <= tol * sizes
         )
 

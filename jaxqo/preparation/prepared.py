@@ -19,7 +19,7 @@ class Choices:
     split: PyTree = None  # What separates the unstable poles from the rest.
     coordinates: PyTree = None
     weights: tuple[Array, Array] | None = None  # Of the columns of B, and of the outputs.
-    blend: Real | None = None  # The share of the unlimited Gramians in a stable model.
+    blend: Real | None = None  # Where the scan for a stable model ended.
     unlimited: PyTree = None  # Their solver, if the full model needed one.
 
 

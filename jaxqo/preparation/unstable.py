@@ -55,8 +55,10 @@ class _Outside:
         return self.pencil.T.outside_equations(X) if self.transposed else self.pencil.outside(X)
 
 
-def keeping_unstable(prepared: Prepared, interval: Interval, plan: Choices | None) -> Prepared:
-    """The stable part of the model, with the rest kept."""
+def keeping_unstable(
+    prepared: Prepared, interval: Interval, plan: Choices | None, count: int = 0
+) -> Prepared:
+    """The stable part of the model, with the rest kept, and at least `count` of its poles."""
     model, discrete = prepared.model, prepared.model.is_discrete
     pencil = model.pencil
     if has_tracer(pencil):
@@ -68,7 +70,7 @@ def keeping_unstable(prepared: Prepared, interval: Interval, plan: Choices | Non
         found = None if plan.split is None else _followed(pencil, plan.split, discrete)
     else:
         with on_host():
-            found = _separation(to_host(pencil), discrete)
+            found = _separation(to_host(pencil), discrete, count)
     if found is None:
         return prepared
     right, left = found.right, found.left
@@ -92,7 +94,7 @@ def keeping_unstable(prepared: Prepared, interval: Interval, plan: Choices | Non
     return prepared.through(formed, B, _Outside(rest), _Outside(rest.T)).choosing(split=found)
 
 
-def _separation(pencil: Pencil, discrete: bool) -> Separation | None:
+def _separation(pencil: Pencil, discrete: bool, count: int) -> Separation | None:
     if pencil.size > _LARGEST_DENSE:
         values, right, left = search_unstable(cayley_pencil(pencil) if discrete else pencil, True)
         if not values.size:
@@ -111,6 +113,7 @@ def _separation(pencil: Pencil, discrete: bool) -> Separation | None:
     values, errors = poles_with_errors(pencil)
     rates = growth(values, discrete)
     kept = rates >= -errors - discrete * 4 * epsilon(pencil.dtype)
+    kept[np.argsort(-rates)[:count]] = True
     if not kept.any():
         return None
     # Rounding splits a repeated pole on the axis, such as a rigid body's, to both sides.

@@ -24,11 +24,13 @@ from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.spectrum import AFFORDABLE
 from jaxqo.linalg.pencil.stability import require_stable
 from jaxqo.linalg.small import epsilon, probes
+from jaxqo.models.quadratic import Outputs
+from jaxqo.models.realization import Realization
 from jaxqo.preparation.coordinates import in_coordinates, natural_units
 from jaxqo.preparation.discrete import continuous_problem, is_finite_sum, with_own_mass
-from jaxqo.preparation.prepared import Prepared
-from jaxqo.reduction.solving import Solved, solve_problem, solved_with
-from jaxqo.solvers.base import Solver
+from jaxqo.preparation.prepared import Choices, Prepared
+from jaxqo.reduction.solving import Solved, solve_known, solve_traced, solved_with
+from jaxqo.solvers.base import InBasis, Solver
 from jaxqo.solvers.dense.integrals import right_hand_side
 from jaxqo.solvers.dense.solver import require_dense_memory
 from jaxqo.solvers.problem import Problem
@@ -49,8 +51,21 @@ def definite_solution(
     if not traced:
         require_stable(model.pencil, model.is_discrete)
     problem = _definite_problem(continuous_problem(model, interval), traced)
-    factors, error, solver = solve_problem(problem, solver, traced, True)
-    return solved_with(prepared, with_own_mass(model, factors), error, solver)
+    outputs = Outputs(
+        problem.C,
+        (None,) * len(problem.C),
+        xp.zeros((len(problem.C), problem.B.shape[1]), problem.dtype),
+    )
+    linear = Prepared(Realization(problem.operator, problem.B, outputs), Choices(model.size))
+    solved = (
+        solve_traced(linear, problem.interval, solver, None)
+        if traced
+        else solve_known(linear, problem.interval, solver)
+    )
+    factors = with_own_mass(
+        model, InBasis(solved.factors, solved.prepared.right, solved.prepared.left)
+    )
+    return solved_with(prepared, factors, solved.error, solved.solver)
 
 
 def _definite_problem(problem: Problem, traced: bool) -> Problem:

@@ -1,10 +1,12 @@
 """A stable model that is still accurate on the interval.
 
-Truncate with `(1 − t) P + t P₀` and `(1 − t) Q + t Q₀`, where `P₀` and `Q₀` are the unlimited Gramians
-scaled to the same traces. A tiny `t` keeps the limited model's accuracy, and `t = 1` is plain balanced
-truncation, which is stable. Each is a true projection.
+Truncate with `(1 − s) P + s P₀` and `(1 − t) Q + t Q₀`, where `P₀` and `Q₀` are the unlimited
+Gramians scaled to the same traces. Tiny shares keep the limited model's accuracy, and `s = t = 1` is
+plain balanced truncation, which is stable. So is `t = 1` alone, and `s = 0` keeps the states that
+matter on the interval, which is mostly the best. Each is a true projection.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -30,8 +32,18 @@ from jaxqo.reduction.weights import term_norms
 from jaxqo.solvers.base import Solver, Stored
 from jaxqo.solvers.dense.solver import DenseSolver
 
-_SHARES = np.r_[0, 10.0 ** np.arange(-14, 0), 0.5, 1]
-_FINALISTS = 6  # The first stable shares whose errors are compared.
+_LADDER = [1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 0.9, 0.99, 1 - 1e-4, 1]
+_SHARES = np.array(
+    [
+        (0, 0),
+        *((0, t) for t in _LADDER),
+        *((s, 0) for s in _LADDER),
+        *((s, s) for s in _LADDER[:-3]),
+        *itertools.product([1e-8, 1e-6, 1e-4], [0.97, 0.99, 0.999]),
+        (1, 1),
+    ]
+)
+_GOOD = 2  # A stable model within this factor of the limited model's error ends the search.
 _MARGIN = 0.3  # Of the band's lower end: the decay added for P₀ if there are rigid-body modes.
 _SPAN = 0.4  # Directions below this power of the machine epsilon stay out of a projected model.
 
@@ -49,17 +61,17 @@ class Blend:
     limited: tuple[int, int] = static()  # How many columns of Z and Y are the interval's.
     solver: Solver
 
-    def at(self, share: Real, order: int, cutoff: float) -> Truncated:
-        def weights(count: int, width: int) -> Array:
-            return xp.sqrt(xp.where(np.arange(width) < count, 1 - share, share)).astype(
-                self.cross.dtype
-            )
-
+    def at(self, shares: Array, order: int, cutoff: float) -> Truncated:
         right, left = (
-            weights(k, X.shape[1]) for k, X in zip(self.limited, (self.Z, self.Y), strict=True)
+            xp.sqrt(xp.where(np.arange(X.shape[1]) < count, 1 - share, share)).astype(X.dtype)
+            for X, count, share in zip((self.Z, self.Y), self.limited, shares, strict=True)
         )
-        cross, zero = left[:, None] * self.cross * right, xp.zeros((), self.cross.dtype)
-        factors = Stored(self.Z * right, self.Y * left)
+        rows, columns = (weights > 0 if is_on_host() else slice(None) for weights in (left, right))
+        cross, zero = (
+            (left[:, None] * self.cross * right)[rows][:, columns],
+            xp.zeros((), self.cross.dtype),
+        )
+        factors = Stored((self.Z * right)[:, columns], (self.Y * left)[:, rows])
         return truncated(
             Solved(self.prepared, factors, cross, Decomposition.of(cross), self.solver, zero, zero),
             order,
@@ -140,25 +152,29 @@ def best_stable(
     judge: Judge,
     finish: Callable[[Prepared, Truncated], Truncated],
 ) -> tuple[Truncated, float]:
-    """The stable model with the least error, or plain truncation if none is stable; and its share."""
-    stable: list[tuple[Truncated, float]] = []
-    for share in _SHARES:
-        if len(stable) < _FINALISTS or share == 1:
-            cut = finish(blend.prepared, blend.at(share, order, cutoff))
-            stable += [(cut, float(share))] * bool(cut.stable)
-    return min(stable, key=lambda pair: judge(pair[0].model), default=(cut, 1.0))
+    """The stable model with the least error, or else plain truncation; and its place in the scan."""
+    stable: list[tuple[float, int, Truncated]] = []
+    goal = 0.0
+    for index, shares in enumerate(_SHARES):
+        if index == len(_SHARES) - 1 or not any(error <= goal for error, *_ in stable):
+            cut = finish(blend.prepared, blend.at(shares, order, cutoff))
+            error = judge(cut.model) if cut.stable or index == 0 else np.inf
+            goal = goal if index else _GOOD * error
+            stable += [(error, index, cut)] * bool(cut.stable)
+    _, index, cut = min(stable, key=lambda found: found[0], default=(0.0, index, cut))
+    return cut, float(index)
 
 
 @kernel(1, 2)
 def first_stable(blend: Blend, order: int, cutoff: float, least: Real) -> tuple[Truncated, Array]:
-    """Under a trace: the model of the first stable share from `least` on."""
+    """Under a trace: the model of the first stable pair of shares from the place `least` on."""
     fixed, shares = frozen(blend), xp.asarray(_SHARES, blend.cross.dtype)
     index = lax.while_loop(
         lambda k: ~fixed.at(shares[k], order, cutoff).stable & (k < len(shares) - 1),
         lambda k: k + 1,
-        xp.argmax(shares >= 0.99 * lax.stop_gradient(least)),
+        xp.asarray(lax.stop_gradient(least)).astype(xp.int32),
     )
-    return blend.at(shares[index], order, cutoff), shares[index]
+    return blend.at(shares[index], order, cutoff), index.astype(shares.dtype)
 
 
 def own_judge(solved: Solved, interval: Interval, order: int) -> Judge:
@@ -177,6 +193,7 @@ def own_judge(solved: Solved, interval: Interval, order: int) -> Judge:
         reference = Reference(weighted(leading(rich, size).model), interval)
         if size <= order + 1 or abs(np.linalg.norm(reference.norms()) / norm - 1) < 0.1:
             break
+    floor = epsilon(solved.cross.dtype) ** 0.55 * norm  # The Gramians resolve no smaller error.
     return lambda model: float(
-        np.nan_to_num(np.linalg.norm(reference.errors(weighted(model))), nan=np.inf)
+        np.nan_to_num(np.linalg.norm(reference.errors(weighted(model))) + floor, nan=np.inf)
     )

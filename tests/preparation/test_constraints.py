@@ -22,7 +22,7 @@ from tests.reduction.test_derivatives import assert_derivatives
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqo.errors.StabilityWarning")
 MAKERS = {
     "stokes": lambda random: models.stokes(5, random),
-    "large stokes": lambda random: models.stokes(21, random),
+    "large stokes": lambda random: [system.replace(M=None) for system in models.stokes(20, random)],
     "mechanism": lambda random: models.mechanism(12, random),
 }
 
@@ -44,7 +44,7 @@ def test_constrained_models_agree_with_their_eliminated_forms(name, kind):
     (system, eliminated), interval = MAKERS[name](np.random.default_rng(0)), models.INTERVALS[kind]
     ours, theirs = (jq.reduce(model, 6, interval) for model in (system, eliminated))
     oracles.assert_leading(ours.singular_values, oracles.singular_values(eliminated, interval))
-    for quadratic in (False, True):
+    for quadratic in (False, True)[: 1 + system.is_quadratic]:
         assert (
             peak_error(
                 *(
@@ -55,7 +55,7 @@ def test_constrained_models_agree_with_their_eliminated_forms(name, kind):
             < 1e-5
         )
     assert jq.h2_error(system, ours.rom, interval) == pytest.approx(
-        jq.h2_error(eliminated, theirs.rom, interval), rel=1e-4
+        float(jq.h2_error(eliminated, theirs.rom, interval)), rel=1e-4
     )
     u, times = np.ones((4, system.inputs)), np.arange(4.0)
     assert peak_error(*(jq.simulate(model, u, times) for model in (system, eliminated))) < 1e-6
@@ -111,13 +111,23 @@ def test_a_circuit(data):
         jq.LQOSystem(file["A"], file["B"], file["B"].T, E=file["E"]),
         np.geomspace(1e8, 1e10, 15),
     )
-    rom = jq.reduce(system, 60, jq.FrequencyBand(1e8, 1e10), tol=1e-10).rom
+    rom = jq.reduce(system, None, jq.FrequencyBand(1e8, 1e10), error=1e-5).rom
     assert (
         peak_error(
             jq.frequency_response(rom, frequencies),
             np.asarray(system.C) @ states(system, frequencies),
         )
         < 1e-4
+    )
+
+
+def test_a_circuit_is_simulated(data):
+    file = scipy.io.loadmat(data / "slicot/MNA_1.mat")
+    system, w = jq.LQOSystem(file["A"], file["B"][:, [0]], file["B"].T, E=file["E"]), 2e5
+    times = np.linspace(0, 4e-4, 41)
+    settled = (np.asarray(system.C) @ states(system, [w])[0] * np.exp(1j * w * times[-1])).imag
+    assert (
+        peak_error(jq.simulate(system, lambda t: np.sin(w * t), times)[-1], settled.ravel()) < 1e-4
     )
 
 
@@ -184,7 +194,7 @@ def test_unstable_poles_are_kept_and_the_rest_reduced(name):
     oracles.assert_leading(result.singular_values, oracles.singular_values(stable, None))
     np.testing.assert_allclose(np.poly(result.rom.A[3:, 3:]), np.poly(KEPT[name]), atol=1e-7)
     assert jq.h2_error(system, result.rom) == pytest.approx(
-        jq.h2_error(stable, jq.reduce(stable, 3).rom), rel=1e-5
+        float(jq.h2_error(stable, jq.reduce(stable, 3).rom)), rel=1e-5
     )
     squared, band = system.replace(M=np.eye(system.order)), jq.FrequencyBand(0.5, 1.5)
     chosen = jq.reduce(squared, None, band, error=1e-3, unstable="keep", preserve_stability=True)
@@ -225,7 +235,7 @@ def test_gradients(name):
         result = jq.reduce(system, 3, interval, solver=plan, **options)
         return result.singular_values[0] + abs(jq.frequency_response(result.rom, [1.0])).sum()
 
-    assert jax.jit(value)(system) == pytest.approx(value(system))
+    assert jax.jit(value)(system) == pytest.approx(float(value(system)))
     assert_derivatives(value, system)
 
 

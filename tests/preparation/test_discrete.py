@@ -11,6 +11,7 @@ from scipy.integrate import quad_vec
 
 import jaxqo as jq
 from jaxqo.errors import IntervalError, ModelError
+from jaxqo.tracing import precise
 from tests import models, oracles
 from tests.reduction.test_derivatives import assert_derivatives, behaviour
 from tests.reduction.test_devices import assert_stays_on_the_device, cuda_program
@@ -75,7 +76,7 @@ def test_gramians_are_their_defining_sums_and_integrals(name, kind):
     )
     (A, B, C, M, _), rom = (
         oracles.standard(system),
-        jq.reduce(system, 3, interval, preserve_stability=True).rom,
+        jq.reduce(system, 2, interval, preserve_stability=True).rom,
     )
     a, b, c, m, _ = oracles.standard(rom)
     P, both = (
@@ -158,6 +159,7 @@ def test_simulation_steady_state_bound_and_unstable_poles():
 
 @pytest.mark.parametrize("kind", models.INTERVALS)
 def test_gradients_stay_on_the_device(kind):
+    @precise
     def value(system):
         return behaviour(jq.reduce(system, 3, INTERVALS[kind]))
 

@@ -284,7 +284,7 @@ def test_natural_frequencies_and_their_gradient():
             1,
         )[0]
 
-    assert jax.grad(lowest)(1.0) == pytest.approx(lowest(1.0) / 2)
+    assert jax.grad(lowest)(1.0) == pytest.approx(float(lowest(1.0)) / 2)
 
 
 def test_refining_and_tuning_keep_the_second_order():

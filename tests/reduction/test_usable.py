@@ -86,7 +86,7 @@ def test_every_solver_gives_a_stable_model_and_a_plan(solver):
     )(system)
     assert is_stable(result.rom) and is_stable(again.rom)
     assert jq.h2_error(system, again.rom, interval) == pytest.approx(
-        jq.h2_error(system, result.rom, interval), rel=1e-2
+        float(jq.h2_error(system, result.rom, interval)), rel=1e-2
     )
 
 
@@ -149,7 +149,7 @@ def test_a_sum_of_squares_is_its_formed_matrix(solver):
     )
     oracles.assert_leading(result.singular_values, oracles.singular_values(formed, TIME))
     assert jq.h2_error(implicit, result.rom, TIME) == pytest.approx(
-        jq.h2_error(formed, result.rom, TIME)
+        float(jq.h2_error(formed, result.rom, TIME))
     )
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqo.linalg.pencil.refined import equilibration
-from jaxqo.linalg.small import epsilon, power_of_two
+from jaxqo._support.arrays import xp
+from jaxqo.linalg.pencil.refined import MatrixSum, equilibration
+from jaxqo.linalg.small import epsilon, frobenius, nonzero, power_of_two
 from jaxqo.linalg.sparse.matrix import rescaled
 
 _RANK = 8  # In machine epsilons times the size: a singular value below this is zero.
@@ -40,6 +41,22 @@ def deflate(A: np.ndarray, E: np.ndarray, B: np.ndarray) -> Deflation | None:
         X, size = nilpotent @ X, size * max(np.linalg.norm(nilpotent), 1)
     finite = (_complement(A.T @ left), _complement(A @ right))
     return Deflation(columns[:, None] * finite[0], rows[:, None] * finite[1], polynomial)
+
+
+def misfit(A: np.ndarray, E: np.ndarray, B: np.ndarray, parts: Deflation) -> float:
+    """How far the parts are from direct solves across the spectrum. A doubtful rank shows here."""
+    stiff, inert = (abs(X).max(1) for X in (A, E))
+    both = (stiff > 0) & (inert > 0)
+    slow, fast = np.quantile(stiff[both] / inert[both], [0.1, 0.9]) if both.any() else (1, 1)
+    (right, left, polynomial), whole, gaps = parts, MatrixSum.of([A, E], True), []
+    a, e, b = left.T @ A @ right, left.T @ E @ right, left.T @ B
+    for s in (0.6 + 0.8j) * np.geomspace(slow / 10, fast, 4):
+        direct = whole.solve(np.array([-1, s], np.result_type(A, 1j)), B)[0]
+        ours = right @ xp.linalg.solve(s * e - a, b) + sum(
+            X * s**k for k, X in enumerate(polynomial)
+        )
+        gaps.append(frobenius(ours - direct) / nonzero(frobenius(direct)))
+    return float(np.max(gaps))
 
 
 def _units(A: np.ndarray, E: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:

@@ -20,7 +20,7 @@ from jaxqo.errors import OptionError, TooLargeError
 from jaxqo.linalg.sparse.keeper import Kept
 from jaxqo.linalg.sparse.matrix import Pattern
 
-_SMALLEST_SUPERNODAL = 2000  # Below this size, an analysis costs more than it saves.
+_SMALLEST_SUPERNODAL = 600  # Below this size, an analysis costs more than it saves.
 _THINNEST_SUPERNODAL = 4  # Entries a row. A chain has no fill for an ordering to save.
 _THREADED_ENTRIES = 200_000  # Below this, starting threads costs more than a solve.
 _BACKWARD_ERROR = 1e3  # In machine epsilons: what a sound first solve may leave.
