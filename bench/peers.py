@@ -310,11 +310,9 @@ def jax_closed_form(poles, B, C):
             / 2
         )
 
-    run = jax.jit(
-        jax.vmap(
-            lambda poles, B, C: jnp.linalg.svd(
-                root(poles.conj(), C.conj().T).T @ root(poles, B), compute_uv=False
-            )
-        )
-    )
+    def values(poles, B, C):  # One batched call, since two side by side can deadlock on two cores.
+        Z, Y = jax.vmap(root)(jnp.stack([poles, poles.conj()]), jnp.stack([B, C.conj().T]))
+        return jnp.linalg.svd(Y.T @ Z, compute_uv=False)
+
+    run = jax.jit(jax.vmap(values))
     return lambda: np.asarray(run(poles, B, C))

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
+from jaxqo._support.threads import both_pools
 from jaxqo._support.types import PyTree
 
 Function = Callable[..., PyTree]
@@ -42,7 +43,7 @@ def _eig(A: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _lu_factor(A: np.ndarray) -> PyTree:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), both_pools(len(A)):
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         return scipy.linalg.lu_factor(A, check_finite=False)
 

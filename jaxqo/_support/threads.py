@@ -6,6 +6,8 @@ import os
 
 from threadpoolctl import ThreadpoolController
 
+_THREADED = 1200
+
 
 def usable_cores() -> int:
     """The cores that this process may run on, which a scheduler or a container may limit."""
@@ -26,6 +28,39 @@ def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[object
     return limit
 
 
+def one_pool() -> contextlib.AbstractContextManager[object]:
+    """Keep SciPy's own BLAS to one thread for a while, if NumPy has another, which does most work."""
+    limit: contextlib.AbstractContextManager[object] = _scipy_pool().limit(limits=1)
+    return limit
+
+
+def both_pools(size: int) -> contextlib.AbstractContextManager[object]:
+    """Lift `one_pool` for one of SciPy's decompositions, if it is large enough to gain from that."""
+    counts = (
+        [pool.num_threads for pool in _pools().select(user_api="blas").lib_controllers]
+        if size >= _THREADED
+        else []
+    )
+    limit: contextlib.AbstractContextManager[object] = (
+        _scipy_pool().limit(limits=max(counts)) if counts else contextlib.nullcontext()
+    )
+    return limit
+
+
+@functools.cache
+def _scipy_pool() -> ThreadpoolController:
+    paths = [pool.filepath for pool in _pools().select(user_api="blas").lib_controllers]
+    return _pools().select(
+        filepath=[
+            path
+            for path in paths
+            if len(paths) > 1 and os.path.basename(os.path.dirname(path)) == "scipy.libs"
+        ]
+    )
+
+
 @functools.cache
 def _pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (Its library must be loaded to be found.)
+
     return ThreadpoolController()

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from jaxqo._support.arrays import on_host, precise, to_host
+from jaxqo._support.threads import one_pool
 from jaxqo._support.tracing import is_traced
 from jaxqo._support.types import PyTree
 
@@ -24,7 +25,7 @@ def verb(function: Callable[P, T]) -> Callable[P, T]:
             host = not is_traced(given) and is_on_cpu(given)
         if host:
             args, kwargs = to_host(given)
-        with on_host(host):
+        with on_host(host), one_pool():
             return precise(function)(*args, **kwargs)
 
     return call

@@ -1,5 +1,7 @@
 """Samples of a known model from its eigenvectors, on a rule that is laid out around its poles."""
 
+import functools
+
 import numpy as np
 
 from jaxqo._support.arrays import xp
@@ -17,6 +19,14 @@ _ELLIPSE = 1.2  # Poles outside this multiple of a panel's length leave its rule
 _TURNS = 10.0  # The most of |pole| × length in a panel of time, for the same error.
 _DECAYED = 36.0  # In e-foldings.
 _WORST_CONDITION = 1e6
+_REMEMBERED = 100  # A smaller model is quick to decompose, and likely a reduced one.
+
+
+@functools.lru_cache(maxsize=1)
+def _eigenvectors(entries: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Poles, `X` and `X⁻¹`. One model is mostly measured against many, so the last is kept."""
+    poles, X = xp.linalg.eig(np.frombuffer(entries).reshape(shape))
+    return tuple(map(np.asarray, (poles, X, xp.linalg.inv(X))))
 
 
 class ModalForm:
@@ -26,8 +36,8 @@ class ModalForm:
         pencil = problem.operator
         self.pencil = pencil if isinstance(pencil.layout, BlockLayout) else pencil.densified()
         blocks = standard_blocks(self.pencil)
-        poles, self.X = map(np.asarray, xp.linalg.eig(blocks))
-        inverse = xp.linalg.inv(self.X)
+        remembered = _eigenvectors if blocks.shape[-1] >= _REMEMBERED else _eigenvectors.__wrapped__
+        poles, self.X, inverse = remembered(blocks.tobytes(), blocks.shape)
         self.inflow = inverse @ to_blocks(self.pencil, self.pencil.unmass(problem.B))
         self.poles, self.condition = poles, np.linalg.norm(inverse, axis=2)
         self.drift = epsilon(problem.dtype) * abs(poles).max(1, keepdims=True) * self.condition

@@ -165,7 +165,7 @@ class Reference:
         )
         if is_finite_sum(model, self.interval) or not affordable:
             return None
-        return ModalForm(continuous_problem(model, self.interval))
+        return ModalForm(as_type(continuous_problem(model, self.interval), np.float64))
 
     def _laid_out(self, forms: Sequence[ModalForm | None]) -> Rule | None:
         if any(form is None or not np.isfinite(form.poles).all() for form in forms):

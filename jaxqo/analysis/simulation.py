@@ -19,6 +19,7 @@ from jaxqo._support.arrays import (
     xp,
 )
 from jaxqo._support.checks import optional_count, real_array
+from jaxqo._support.threads import one_pool
 from jaxqo._support.tracing import evolve, has_tracer, is_traced
 from jaxqo._support.types import Array, MatrixLike, PyTree
 from jaxqo.analysis.reference import in_natural_units, krylov_surrogate
@@ -84,7 +85,7 @@ def simulate(
     with on_host(False):
         signal = Signal(u, grid, system.inputs)
         traced = signal.is_traced or is_traced(system, x0, breaks)
-    with on_host(not traced), cached_factors():
+    with on_host(not traced), cached_factors(), one_pool():
         system = system if traced else to_host(system)
         state = None if x0 is None else initial_states("x0", system, x0, signal.at_times[0])
         if state is not None and state.shape[1] != 1:

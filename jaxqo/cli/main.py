@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxqo._support.extras import cache_folder
+from jaxqo._support.threads import one_pool
 from jaxqo._support.types import Foreign
 from jaxqo.cli import checks, models
 from jaxqo.cli.arguments import parser
@@ -30,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     command = getattr(models, options.command, None) or getattr(checks, options.command)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), one_pool():
             warnings.simplefilter("always", JaxqoWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             facts = command(options)

@@ -189,8 +189,8 @@ def _inspect(data: memoryview, order: str) -> None:
             name = _text(third) or "A field"
             require_size(name, shape.tolist(), entries if word & 0xFF == _SPARSE else None)
             if word & 0xFF in (_CELL, _STRUCT, _OBJECT, _FUNCTION):
-                if word & 0xFF == _CELL and shape.prod() > len(rest):
-                    raise EOFError(f"{name} lacks some cells")
+                if word & 0xFF != _FUNCTION and math.prod(shape.tolist()) > max(len(rest), 1):
+                    raise EOFError(f"{name} lacks some cells or fields")
                 _inspect(body, order)
             else:
                 _inspect_numbers(name, word, shape, list(_elements(body, order))[3:], order)

@@ -2,17 +2,27 @@
 
 import functools
 import operator
+from typing import cast
 
 import numpy as np
+import scipy.sparse
 
 from jaxqo._support.arrays import is_on_host, lax, xp
 from jaxqo._support.types import Array, DType
+
+_MANY = 400
 
 
 def matmul(A: Array, B: Array) -> Array:
     """`A @ B`. Tiny products are written out, so that XLA fuses them into one loop."""
     if A.shape[-1] > 4:
         return A @ B
+    if is_on_host() and A.ndim == B.ndim == 3 and len(A) == len(B) >= _MANY:  # NumPy would crawl.
+        places = np.arange(len(A) + 1, dtype=np.int32)
+        blocks = scipy.sparse.bsr_array(
+            (A, places[:-1], places), (len(A) * A.shape[1], len(A) * A.shape[2])
+        )
+        return cast(Array, blocks @ B.reshape(-1, B.shape[2])).reshape(len(A), A.shape[1], -1)
     terms = (A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
     return functools.reduce(operator.add, terms)
 
@@ -47,6 +57,8 @@ def norm_bound(A: Array) -> Array:
 
 def frobenius(X: Array) -> Array:
     """The Frobenius norm, without overflow or underflow in the squares."""
+    if is_on_host() and 1e-15 < (plain := np.linalg.norm(np.ravel(X, "K"))) < 1e15:
+        return cast(Array, plain)
     largest = nonzero(abs(X).max())
     return largest * xp.linalg.norm(xp.ravel(X) / largest)
 

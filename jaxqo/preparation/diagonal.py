@@ -10,7 +10,7 @@ from jaxqo._support.types import Array
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
-from jaxqo.linalg.dense.factors import psd_factor
+from jaxqo.linalg.dense.factors import psd_factors
 from jaxqo.linalg.maps import Diagonal
 from jaxqo.linalg.small import epsilon, nonzero, power_of_two
 from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, StoredMatrix
@@ -62,16 +62,14 @@ def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[F
     Q = gramian(problem.observed_weight(P), [X.conj() for X in kernels])
     # Each entry is right to its own size, so units of the states must not reach the factorisation.
     sizes = [power_of_two(xp.sqrt(abs(lax.stop_gradient(X).diagonal())))[:, None] for X in (P, Q)]
-    (Z, defect), (Y, dual_defect) = (
-        psd_factor(X / size / size.T) for X, size in zip((P, Q), sizes, strict=True)
-    )
+    Z, Y, defect = psd_factors(P / sizes[0] / sizes[0].T, Q / sizes[1] / sizes[1].T)
     scale = power_of_two(xp.sqrt(sizes[0]) / xp.sqrt(sizes[1]))
     stable = xp.all(abs(poles) < 1 if model.is_discrete else poles.real < 0) | (
         not interval.needs_stability
     )
     poison = xp.where(stable, 0, xp.nan).astype(model.dtype)
     factors = Stored(Z * (sizes[0] / scale) + poison, Y * (sizes[1] * scale))
-    error = xp.maximum(defect, dual_defect) + epsilon(model.dtype) + poison
+    error = defect + epsilon(model.dtype) + poison
     return InBasis(factors, Diagonal(scale[:, 0]), Diagonal(1 / scale[:, 0])), error
 
 

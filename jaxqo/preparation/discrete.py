@@ -16,7 +16,7 @@ from jaxqo.errors import IntervalError, OptionError
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
-from jaxqo.linalg.dense.factors import compress, psd_factor, trimmed
+from jaxqo.linalg.dense.factors import compress, psd_factors, trimmed
 from jaxqo.linalg.pencil.implicit import cayley_pencil
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import standard_form
@@ -133,14 +133,9 @@ def _by_doubling(problem: Problem, first: Array, last: Array, bits: int) -> tupl
         return symmetric_part(lax.map(piece, (first, last)).sum(0))
 
     P = total(A, B @ B.T)
-    (Z, defect), (Y, dual_defect) = (
-        psd_factor(P),
-        psd_factor(total(A.T, problem.observed_weight(P))),
-    )
+    Z, Y, defect = psd_factors(P, total(A.T, problem.observed_weight(P)))
     lifetime = lax.stop_gradient(P.trace() / nonzero((B * B).sum()))
-    error = xp.maximum(defect, dual_defect) + epsilon(A.dtype) * (
-        len(A) ** 0.5 + xp.minimum(lifetime, last.max())
-    )
+    error = defect + epsilon(A.dtype) * (len(A) ** 0.5 + xp.minimum(lifetime, last.max()))
     return InBasis(Stored(Z, Y), None, None if unmass is None else unmass.T), xp.where(
         (last > first).any(), error, xp.nan
     )

@@ -14,6 +14,7 @@ from jaxqo._support.arrays import (
     precise,
     put,
     put_slice,
+    vmap,
     with_derivative,
     xp,
 )
@@ -30,6 +31,15 @@ def psd_factor(P: Array) -> tuple[Array, Array]:
     Z = _cholesky(P)
     diagonal, explained = lax.stop_gradient((P.diagonal(), (Z * Z).sum(1)))
     return Z, abs(diagonal - explained).max() / nonzero(abs(diagonal).max())
+
+
+def psd_factors(P: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """Both factors and the larger defect, in one call.
+
+    Two batched LAPACK calls side by side can wait for each other's threads for ever on few cores.
+    """
+    (Z, Y), defects = vmap(psd_factor)(xp.stack([P, Q]))
+    return Z, Y, defects.max()
 
 
 def _pivoted_cholesky(P: Array) -> tuple[Array, Array]:

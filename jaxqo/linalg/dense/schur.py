@@ -16,6 +16,7 @@ from jaxqo._support.arrays import (
     vmap,
     xp,
 )
+from jaxqo._support.threads import both_pools
 from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import identity_like, nonzero
 
@@ -26,7 +27,8 @@ def real_schur(A: Array) -> tuple[Array, Array]:
     """`T` and `U` with `A = U T Uᵀ`. Off the CPU, this one step visits the host."""
 
     def by_scipy(A: Array) -> PyTree:
-        return scipy.linalg.schur(A) if np.isfinite(A).all() else (A * np.nan, A * np.nan)
+        with both_pools(len(A)):
+            return scipy.linalg.schur(A) if np.isfinite(A).all() else (A * np.nan, A * np.nan)
 
     def by_callback(A: Array) -> PyTree:
         result = jax.ShapeDtypeStruct(A.shape, A.dtype)

@@ -9,7 +9,7 @@ from jaxqo._support.types import Array, DType, Foreign
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
-from jaxqo.linalg.dense.factors import psd_factor, trimmed
+from jaxqo.linalg.dense.factors import psd_factors, trimmed
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
 from jaxqo.linalg.pencil.operator import standard_form
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, norm_bound
@@ -112,8 +112,8 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
         error = epsilon(A.dtype) * xp.minimum(
             lifetime, norm_bound(lax.stop_gradient(A)) * xp.max(lax.stop_gradient(interval.ends[1]))
         )
-    (Z, defect), (Y, dual_defect) = psd_factor(P), psd_factor(Q)
-    error = error + xp.maximum(defect, dual_defect) + len(A) ** 0.5 * epsilon(A.dtype)
+    Z, Y, defect = psd_factors(P, Q)
+    error = error + defect + len(A) ** 0.5 * epsilon(A.dtype)
     left = U if unmass is None else unmass.T if U is None else unmass.T @ U
     return InBasis(Stored(Z, Y), U, left), error
 
