@@ -83,7 +83,7 @@ def positive(name: str, value: PyTree, allow_zero: bool = False) -> PyTree:
 
 def checked_tolerance(tol: float | None, name: str = "tol") -> float | None:
     """A known relative tolerance, or `None`."""
-    if has_tracer(tol) or np.ndim(tol) or (tol is not None and positive(name, tol) >= 1):
+    if has_tracer(tol) or np.ndim(tol or 0) or (tol is not None and positive(name, tol) >= 1):
         raise OptionError(
             f"{name} is relative, and must be a fixed number between 0 and 1, not {tol!r}."
         )

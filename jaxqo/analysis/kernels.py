@@ -184,7 +184,9 @@ class Kernels:
     def _unit(self) -> Array:
         """Keeps the squares within range."""
         parts = [
-            abs(X).max() for X in lax.stop_gradient((self.linear, self.quadratic)) if X is not None
+            xp.abs(X).max()
+            for X in lax.stop_gradient((self.linear, self.quadratic))
+            if X is not None
         ]
         return nonzero(xp.stack(parts).max())
 

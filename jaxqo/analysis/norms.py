@@ -233,7 +233,7 @@ class Pair:
             full.outputs.D,
             reduced.outputs.D,
             rtol=0,
-            atol=1e3 * epsilon(full.dtype) * abs(full.outputs.D).max(),
+            atol=1e3 * epsilon(full.dtype) * xp.abs(full.outputs.D).max(),
         ):
             warn(
                 "The two models differ in D, which the H2 error leaves out; compare their responses."
@@ -272,7 +272,7 @@ def _aligned(ours: KeptPart | None, theirs: KeptPart | None) -> KeptPart | None:
     if ours is None or theirs is None or len(ours.A) != len(theirs.A):
         return None
     points = (
-        (abs(ours.A).max() or 1)
+        (xp.abs(ours.A).max() or 1)
         * (2 + np.arange(len(ours.A)))
         * np.exp(1j * np.arange(len(ours.A)))
     )

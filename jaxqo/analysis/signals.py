@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqo._support.arrays import xp
 from jaxqo._support.checks import real_array
 from jaxqo._support.tracing import has_tracer, is_traced
 from jaxqo._support.types import Array, Foreign, MatrixLike
@@ -58,11 +59,12 @@ class Signal:
         count = _PROBES[self._compiled is not None]
         probes = edges[0] + (edges[-1] - edges[0]) * (np.arange(count) + 0.382) / count
         values = np.asarray(self(probes))
-        peak, done = np.maximum(abs(values).max(0), abs(self.at_times).max(0)), []
+        peak = np.maximum(xp.abs(values).max(0), xp.abs(self.at_times).max(0))
+        done: list[tuple[np.ndarray, ...]] = []
         fractions = np.array([_INSIDE, 0.37, 1 - _INSIDE])
         for halvings in range(_MOST_HALVINGS + 1):
             nodes = self.within(starts, lengths)
-            peak, polynomials = np.maximum(peak, abs(nodes).max((0, 1))), monomials() @ nodes
+            peak, polynomials = np.maximum(peak, xp.abs(nodes).max((0, 1))), monomials() @ nodes
             own = np.vander(fractions, INPUT_NODES, True) @ polynomials - self(
                 starts[:, None] + lengths[:, None] * fractions
             )

@@ -130,7 +130,9 @@ def _until_settled(
     y = _on_fixed_steps(model, signal, breaks, substeps or 2)
     for count in () if substeps else (8, 32, 128):
         before, y = y, _on_fixed_steps(model, signal, breaks, count)
-        if (change := abs(y - before).max() / nonzero(abs(y).max())) < epsilon(model.dtype) ** 0.35:
+        if (change := xp.abs(y - before).max() / nonzero(xp.abs(y).max())) < epsilon(
+            model.dtype
+        ) ** 0.35:
             return y
     if not substeps:
         warn(

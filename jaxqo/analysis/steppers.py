@@ -41,7 +41,7 @@ def _exponential_stepper(operator: Pencil, B: Array, length: Array) -> Step:
     # A chain of integrators, appended to each block, generates the polynomial input.
     A, inflow = length * standard_blocks(operator), length * to_blocks(operator, operator.unmass(B))
     count, width, inputs = inflow.shape
-    extra, size = INPUT_NODES * inputs, nonzero(abs(lax.stop_gradient(inflow)).max())
+    extra, size = INPUT_NODES * inputs, nonzero(xp.abs(lax.stop_gradient(inflow)).max())
     top = xp.concatenate([A, xp.pad(inflow / size, ((0, 0), (0, 0), (0, extra - inputs)))], 2)
     chain = np.eye(extra, width + extra, width + inputs, B.dtype)
     flow = expm(xp.concatenate([top, xp.broadcast_to(chain, (count, *chain.shape))], 1))[:, :width]

@@ -32,7 +32,7 @@ _PACKAGES = (
 
 def demo(options: Namespace) -> dict[str, Foreign]:
     system = jq.benchmarks.space_structure(modes=100, squared=20)
-    system, order, interval = system.replace(A=system.A.toarray()), 20, jq.TimeInterval(0, 0.5)
+    system, order, interval = system.replace(A=np.asarray(system.A)), 20, jq.TimeInterval(0, 0.5)
     facts: dict[str, Foreign] = {
         "model": f"a flexible structure, {system}",
         "judged on": repr(interval),

@@ -183,7 +183,7 @@ def _delivered(
     seconds: float,
     others: Mapping[int, Realization],
 ) -> Facts:
-    reduction = getattr(result, "reduction", result)
+    reduction: Foreign = getattr(result, "reduction", result)
     if options.output:
         save(options.output, reduction, format=options.format)
     made = provenance(reduction)
@@ -197,7 +197,7 @@ def _delivered(
             file.system, reduction.rom, interval_of(options), float(np.clip(tol, 1e-11, 1e-5))
         )
         facts |= comparison.figures | _reported(options, file, comparison, result, others)
-    return facts
+    return cast(Facts, facts)
 
 
 def _reported(

@@ -5,6 +5,7 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import jax
 
@@ -147,7 +148,7 @@ def output_format(path: Path, format: str | None = None) -> str:
 
 def _contents(path: Path, options: Habits, wanted: list[str]) -> tuple[str, list[Path], Variables]:
     try:
-        files, single = matrix_files(path), {}
+        files, single = matrix_files(path), cast(Found, {})
         if path.is_file():
             source = Source.of(path)
             if is_archive(source):

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from jaxqo._support.arrays import as_type, on_host, to_device, to_host, xp
 from jaxqo._support.tracing import has_tracer
-from jaxqo._support.types import Array, MatrixLike
+from jaxqo._support.types import Array, Foreign
 from jaxqo.analysis.reference import in_natural_units
 from jaxqo.errors import ModelError
 from jaxqo.intervals.band import Unlimited
@@ -29,10 +29,10 @@ class ComplexLayer(NamedTuple):
 
 
 def from_complex(
-    A: MatrixLike,
-    B: MatrixLike,
-    C: MatrixLike,
-    D: MatrixLike | None = None,
+    A: Foreign,
+    B: Foreign,
+    C: Foreign,
+    D: Foreign = None,
     *,
     dt: float | None = None,
 ) -> LQOSystem:
@@ -65,7 +65,7 @@ def from_complex(
         ComplexDiagonal(a.real, a.imag)
         if a.ndim == 1
         else stack.kron(a.real, np.eye(2, dtype=np.int8))
-        + stack.kron(a.imag, np.int8([[0, -1], [1, 0]]))
+        + stack.kron(a.imag, np.array([[0, -1], [1, 0]], np.int8))
     )
     inflow = stack.stack([b.real, b.imag], 1).reshape(2 * n, -1)
     return LQOSystem(
@@ -94,4 +94,4 @@ def to_complex(system: System) -> ComplexLayer:
     B, C = np.linalg.solve(X, explicit.B)[kept], (explicit.C @ X * (1 + (values.imag > 0)))[:, kept]
     scale = np.sqrt(nonzero(np.linalg.norm(C, axis=0)) / nonzero(np.linalg.norm(B, axis=1)))
     parts = (X.astype(dtype) for X in (values[kept], B * scale[:, None], C / scale))
-    return to_device(ComplexLayer(*parts, explicit.D.astype(system.dtype)))
+    return to_device(ComplexLayer._make([*parts, explicit.D.astype(system.dtype)]))

@@ -83,5 +83,7 @@ def saved_structure(take: Callable[[str], Foreign], record: Record) -> SecondOrd
         raise FileFormatError(
             f"{missing[0]} is missing from the saved structure, so the file is truncated; get a fresh copy."
         )
-    terms = {name: saved_terms(take, name, matrices["C"].shape[0]) for name in ("M", "M_velocity")}
+    terms: Found = {
+        name: saved_terms(take, name, matrices["C"].shape[0]) for name in ("M", "M_velocity")
+    }
     return SecondOrderSystem(**matrices, **terms)

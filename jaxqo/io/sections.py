@@ -160,7 +160,7 @@ def _roots(coefficients: np.ndarray) -> np.ndarray:
             )
             roots = roots - step / (1 + (step / gaps).sum(1) - step)
             if np.all(abs(step) <= 4 * epsilon(float) * abs(roots)):
-                return roots
+                return np.asarray(roots)
     return first  # Repeated roots do not settle, and their errors cancel in the product.
 
 

@@ -266,14 +266,14 @@ def _splits(lines: list[Line]) -> Iterator[tuple[list[list[str]], Habits]]:
         line.count('"') % 2 == 0 and len(line) < 2**17 for line in texts
     ):
         outside = re.sub(r'"[^"]*"', "", "".join(texts))
-        separator = next((mark for mark in ";\t," if mark in outside), " ")
-        rows = csv.reader(
-            (line.rstrip(" \t" + separator) for line in texts),
-            delimiter=separator,
+        delimiter = next((mark for mark in ";\t," if mark in outside), " ")
+        reader = csv.reader(
+            (line.rstrip(" \t" + delimiter) for line in texts),
+            delimiter=delimiter,
             skipinitialspace=True,
         )
         with contextlib.suppress(csv.Error):
-            if len(cells := [[cell.strip() for cell in row] for row in rows]) == len(texts):
+            if len(cells := [[cell.strip() for cell in row] for row in reader]) == len(texts):
                 yield cells, {}
                 return
     quoted = all(re.fullmatch(r'\s*("[^",]*,[^",.]*"|[^,]*)\s*', line) for line in texts) and any(

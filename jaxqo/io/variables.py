@@ -4,7 +4,7 @@ import math
 import os
 from collections import UserDict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
@@ -113,8 +113,9 @@ def describe(value: Foreign) -> str:
         return describe(value.plain())
     if is_matrix(value):
         shape = "×".join(map(str, value.shape)) or "scalar"
-        return (
-            shape + " sparse" * scipy.sparse.issparse(value) + " complex" * np.iscomplexobj(value)
+        return cast(
+            str,
+            shape + " sparse" * scipy.sparse.issparse(value) + " complex" * np.iscomplexobj(value),
         )
     if isinstance(value, list):
         return f"cell of {len(value)}"

@@ -30,7 +30,7 @@ def extrapolation_to_start(count: int, dtype: DType) -> np.ndarray:
     """The weights that take Gauss samples to their polynomial's value at 0."""
     nodes, weights = gauss_legendre(count)
     barycentric = (-1) ** np.arange(count) * np.sqrt(nodes * (1 - nodes) * weights) / nodes
-    return (barycentric / barycentric.sum()).astype(dtype)
+    return np.asarray((barycentric / barycentric.sum()).astype(dtype))
 
 
 def laguerre_functions(count: int, x: Array, exponent: Array) -> Array:

@@ -41,7 +41,7 @@ def inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] > 2:
-        return xp.linalg.inv(A)
+        return cast(Array, xp.linalg.inv(A))
     a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
     return xp.stack([d, -b, -c, a], -1).reshape(A.shape) / (a * d - b * c)[..., None, None]
 
@@ -52,15 +52,15 @@ def identity_like(A: Array) -> Array:
 
 def norm_bound(A: Array) -> Array:
     """An upper bound on the 2-norm, the largest of a stack."""
-    return xp.sqrt(abs(A).sum(-1).max()) * xp.sqrt(abs(A).sum(-2).max())
+    return xp.sqrt(xp.abs(A).sum(-1).max()) * xp.sqrt(xp.abs(A).sum(-2).max())
 
 
 def frobenius(X: Array) -> Array:
     """The Frobenius norm, without overflow or underflow in the squares."""
     if is_on_host() and 1e-15 < (plain := np.linalg.norm(np.ravel(X, "K"))) < 1e15:
         return cast(Array, plain)
-    largest = nonzero(abs(X).max())
-    return largest * xp.linalg.norm(xp.ravel(X) / largest)
+    largest = nonzero(xp.abs(X).max())
+    return cast(Array, largest * xp.linalg.norm(xp.ravel(X) / largest))
 
 
 def nonzero(x: Array) -> Array:
@@ -82,7 +82,7 @@ def probes(rows: int, columns: int, dtype: DType) -> np.ndarray:
     if rows <= columns:
         return np.eye(rows, columns, dtype=dtype)
     draws = np.random.default_rng(rows).normal(size=(rows, columns))
-    return (draws / np.sqrt(columns)).astype(dtype)
+    return np.asarray((draws / np.sqrt(columns)).astype(dtype))
 
 
 def long_probes(rows: int, columns: int, dtype: DType) -> Array:
@@ -93,7 +93,9 @@ def long_probes(rows: int, columns: int, dtype: DType) -> Array:
     for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * np.uint32(odd)
         bits = bits ^ (bits >> 15)
-    return (bits.astype(dtype) / 2.0**32 - 0.5).reshape(rows, columns) * (12 / columns) ** 0.5
+    return cast(
+        Array, (bits.astype(dtype) / 2.0**32 - 0.5).reshape(rows, columns) * (12 / columns) ** 0.5
+    )
 
 
 def power_of_two(size: Array) -> Array:
@@ -104,8 +106,8 @@ def power_of_two(size: Array) -> Array:
 
 def column_norms(X: Array) -> Array:
     """The length of each column, without overflow or underflow in the squares."""
-    largest = nonzero(abs(X).max(0))
-    return largest * xp.linalg.norm(X / largest, axis=0)
+    largest = nonzero(xp.abs(X).max(0))
+    return cast(Array, largest * xp.linalg.norm(X / largest, axis=0))
 
 
 def symmetric_part(X: Array) -> Array:

@@ -95,13 +95,20 @@ def block_matrix(parts: Sequence[Block], sparse: bool) -> StoredMatrix:
         for row, column, factor, X in to_host(list(parts)) if is_on_host() else parts:
             if sparse and is_on_host() and not isinstance(X, SparseMatrix):
                 X = SparseMatrix.from_scipy(X)
-            thin = isinstance(X, SparseMatrix)
-            own = np.array([X.pattern.rows, X.pattern.columns]) if thin else np.indices((n, n))
-            values.append(xp.asarray(factor, X.dtype) * (X.values if thin else X.ravel()))
-            places.append(own.reshape(2, -1) + n * np.array([[row], [column]]))
+            entries, own = listed_entries(X)
+            values.append(xp.asarray(factor, X.dtype) * entries)
+            places.append(own + n * np.array([[row], [column]]))
         joined = xp.concatenate(values)
-    whole = SparseMatrix.from_entries(joined, *np.hstack(places), 2 * n)
+    rows, columns = np.hstack(places)
+    whole = SparseMatrix.from_entries(joined, rows, columns, 2 * n)
     return whole if sparse else dense(whole)
+
+
+def listed_entries(X: StoredMatrix) -> tuple[Array, np.ndarray]:
+    """The stored values, and their rows above their columns."""
+    if isinstance(X, SparseMatrix):
+        return X.values, np.array([X.pattern.rows, X.pattern.columns])
+    return X.ravel(), np.indices(X.shape).reshape(2, -1)
 
 
 def holds_one_triangle(matrix: Foreign) -> bool:

@@ -1,6 +1,7 @@
 """Quadratic terms of the outputs: how users give them, and how kernels compute with them."""
 
 import functools
+from collections.abc import Callable
 from typing import TypeAlias, cast
 
 import jax
@@ -26,7 +27,7 @@ from jaxqo.linalg.sparse.matrix import (
     sparse_if_thin,
     to_scipy,
 )
-from jaxqo.models.matrices import any_matrix, block_matrix, square_matrix
+from jaxqo.models.matrices import any_matrix, block_matrix, listed_entries, square_matrix
 
 
 @pytree
@@ -167,15 +168,10 @@ def joined_terms(first: Term | None, second: Term | None, size: int) -> Term | N
         return block_matrix(blocks, any(isinstance(M, SparseMatrix) for _, M in parts))
     stack, values, places, done = jnp if has_tracer(parts) else np, [], [], 0
     for half, M in cast(list[tuple[int, SumOfSquares]], parts):
-        F = M.F
-        own = (
-            np.array([F.pattern.rows, F.pattern.columns])
-            if isinstance(F, SparseMatrix)
-            else np.indices(F.shape)
-        )
-        values.append(F.values if isinstance(F, SparseMatrix) else F.ravel())
-        places.append(own.reshape(2, -1) + np.array([[done], [half * size]]))
-        done += F.shape[0]
+        entries, own = listed_entries(M.F)
+        values.append(entries)
+        places.append(own + np.array([[done], [half * size]]))
+        done += M.F.shape[0]
     rows, columns = np.hstack(places)
     factor = SparseMatrix.from_entries(stack.concatenate(values), rows, columns, done, 2 * size)
     return SumOfSquares(
@@ -238,6 +234,7 @@ class Outputs:
 
     def in_basis(self, basis: Basis) -> "Outputs":
         """The outputs for the states `x = basis x̂`."""
+        change: Callable[[LinearMap], LinearMap]
         if isinstance(basis, Diagonal):
             change = functools.partial(scaled_term, scale=basis.entries)
         elif isinstance(basis, jax.Array | np.ndarray):
@@ -255,7 +252,7 @@ def quadratic_form(M: LinearMap, V: Array) -> Array:
         return image.T @ (M.weights[:, None] * image)
     rows = support(M)
     if rows is not None and is_on_host():
-        return V[rows].T @ (to_scipy(cast(Triplets, M))[rows] @ V)
+        return cast(Array, V[rows].T @ (to_scipy(cast(Triplets, M))[rows] @ V))
     return V.T @ (M @ V)
 
 

@@ -87,7 +87,7 @@ class Realization:
         """The model on bases with `Wᵀ E V = I`. Columns of zeros give idle, stable states."""
         A = W.T @ self.pencil.apply(V)
         if not self.is_discrete:
-            A = A - nonzero(abs(lax.stop_gradient(A)).max()) * idle_states(V)
+            A = A - nonzero(xp.abs(lax.stop_gradient(A)).max()) * idle_states(V)
         return self.changed(Operator(A, None, DenseLayout()), W.T @ self.B, V)
 
     def to_system(self) -> LQOSystem:

@@ -157,13 +157,13 @@ class Objective:
 
     def reduction(self, solver: Solver, interval: Interval | None) -> Reduction:
         """The reduction with these settings."""
-        options = dict(self.flags) | (self.arrays or {})
+        options: dict[str, Foreign] = dict(self.flags) | (self.arrays or {})
         return reduce(self.system, self.order, interval, solver=solver, **options)
 
     def start(self) -> Parameters:
         """The parameters of the given solver and target."""
         zero = np.zeros((), self.system.dtype)
-        parameters = {name: zero for name in self.over if name != "interval"}
+        parameters: Parameters = {name: zero for name in self.over if name != "interval"}
         if self.target is not None and "interval" in self.over:
             parameters |= dict.fromkeys(
                 ("lower", "upper"), np.zeros_like(self.target.ends[0], zero.dtype)
@@ -178,7 +178,7 @@ class Objective:
         if "lower" not in parameters:
             return solver, self.target
         low, high = working_interval(self.target, self.system.dtype).ends
-        width = jnp.where(jnp.isinf(high), nonzero(low), high - low)
+        width = jnp.where(jnp.isinf(high), nonzero(jnp.asarray(low)), high - low)
         low = jnp.maximum(low + width * parameters["lower"], 0)
         high = jnp.where(jnp.isinf(high), jnp.inf, low + width * jnp.exp(parameters["upper"]))
         return solver, jax.tree.unflatten(jax.tree.structure(self.target), [low, high])

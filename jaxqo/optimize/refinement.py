@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxqo._support.arrays import as_type, on_host, precise, to_device, to_host
+from jaxqo._support.arrays import as_type, on_host, precise, to_device, to_host, xp
 from jaxqo._support.checks import optional_count
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.tracing import evolve, is_traced, pytree
@@ -125,7 +125,7 @@ def refine(
             return [_weighted(_ordinary(to_host(model), limit), weights) for model in models]
 
     def checked_error(model: System) -> float:
-        error = np.linalg.norm(reference.errors(*judged(model), exact=True))
+        error = np.linalg.norm(reference.errors(judged(model)[0], exact=True))
         return float(np.nan_to_num(error / (np.linalg.norm(reference.norms()) or 1), nan=np.inf))
 
     kernels = as_type(reference.kernels(*judged(best)), system.dtype)
@@ -233,7 +233,7 @@ def _moved(origin: System, offset: dict[str, Array]) -> System:
         dense(origin.A),
         jnp.ones(origin.order) if origin.E is None else dense(origin.E).diagonal(),
     )
-    rates = (free * jnp.sqrt(nonzero(abs(A).max(0) + abs(A).max(1)))).astype(A.dtype)
+    rates = (free * jnp.sqrt(nonzero(xp.abs(A).max(0) + xp.abs(A).max(1)))).astype(A.dtype)
     return evolve(
         origin,
         A=A + 0.1 * jnp.outer(rates, rates) * offset["A"],

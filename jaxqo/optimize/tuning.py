@@ -201,8 +201,9 @@ class _Search:
 @functools.partial(jax.jit, static_argnums=2)
 def _losses(objective: Objective, batch: Parameters, mesh: Mesh | None) -> Array:
     # A large model fills the device by itself, and a batch would only multiply its memory.
-    return map_over(
-        objective, batch, mesh, _BATCH if objective.system.order <= AFFORDABLE else None
+    return cast(
+        Array,
+        map_over(objective, batch, mesh, _BATCH if objective.system.order <= AFFORDABLE else None),
     )
 
 

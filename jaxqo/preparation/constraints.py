@@ -50,11 +50,11 @@ class Split(NamedTuple):
     right: Basis
     left: Basis
     polynomial: list[Array]
-    index: int
+    nilpotency: int  # The index.
     finite_poles: int
 
     def describe(self) -> str:
-        return _KINDS.get(self.index, f"index {self.index}")
+        return _KINDS.get(self.nilpotency, f"index {self.nilpotency}")
 
 
 def without_constraints(
@@ -215,14 +215,14 @@ def _values(matrix: StoredMatrix, pattern: Pattern) -> Array:
         return matrix[pattern.rows, pattern.columns]
     own, wanted = (p.rows.astype(np.int64) * p.size + p.columns for p in (matrix.pattern, pattern))
     places = np.minimum(np.searchsorted(own, wanted), len(own) - 1)
-    return matrix.values[places] * (own[places] == wanted)
+    return cast(Array, matrix.values[places] * (own[places] == wanted))
 
 
 def _links_seen(outputs: Outputs, terms: Sequence[Array]) -> int:
     """How many of `u, u', …` reach an output other than through `D`."""
     tol, links = _CANCELLED * epsilon(outputs.C.dtype), 0
     for power, X in enumerate(terms):
-        sizes = abs(X) + np.where(X != 0, abs(X).max(0), 0)
+        sizes = xp.abs(X) + np.where(X != 0, xp.abs(X).max(0), 0)
         linear = power > 0 and bool((abs(outputs.C @ X) > tol * (abs(outputs.C) @ sizes)).any())
         mixed = sizes * np.random.default_rng(0).normal(size=X.shape).astype(X.dtype)
         if linear or any(

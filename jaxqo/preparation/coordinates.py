@@ -92,9 +92,9 @@ def _units(pencil: Operator, B: Array, outputs: Outputs, symmetric: bool) -> Coo
     if symmetric:
         return Coordinates(scale := symmetric_scale(pencil), scale)
     known = [cast(Triplets, M) for M in outputs.M if hasattr(M, "diagonal")]
-    outflows = [abs(outputs.C).sum(0), *(xp.sqrt(abs(M.diagonal())) for M in known)]
+    outflows = [xp.abs(outputs.C).sum(0), *(xp.sqrt(xp.abs(M.diagonal())) for M in known)]
     outflow = xp.stack([flow / nonzero(flow.max()) for flow in outflows]).sum(0)
-    states = state_scale(pencil, abs(B).sum(1), outflow)
+    states = state_scale(pencil, xp.abs(B).sum(1), outflow)
     return Coordinates(equation_scale(pencil, states), states)
 
 

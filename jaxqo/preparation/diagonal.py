@@ -61,10 +61,12 @@ def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[F
     P = gramian(problem.B @ problem.B.T, kernels)
     Q = gramian(problem.observed_weight(P), [X.conj() for X in kernels])
     # Each entry is right to its own size, so units of the states must not reach the factorisation.
-    sizes = [power_of_two(xp.sqrt(abs(lax.stop_gradient(X).diagonal())))[:, None] for X in (P, Q)]
+    sizes = [
+        power_of_two(xp.sqrt(xp.abs(lax.stop_gradient(X).diagonal())))[:, None] for X in (P, Q)
+    ]
     Z, Y, defect = psd_factors(P / sizes[0] / sizes[0].T, Q / sizes[1] / sizes[1].T)
     scale = power_of_two(xp.sqrt(sizes[0]) / xp.sqrt(sizes[1]))
-    stable = xp.all(abs(poles) < 1 if model.is_discrete else poles.real < 0) | (
+    stable = xp.all(xp.abs(poles) < 1 if model.is_discrete else poles.real < 0) | (
         not interval.needs_stability
     )
     poison = xp.where(stable, 0, xp.nan).astype(model.dtype)

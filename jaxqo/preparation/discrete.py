@@ -162,7 +162,7 @@ def _endless_sum(A: Array, W: Array) -> Array:
         return (total + power @ total @ power.T, power @ power), None
 
     total, power = lax.scan(double, (W, A), length=_FOR_EVER)[0]
-    return xp.where(abs(power).max() < 1e-8, total, xp.nan)
+    return xp.where(xp.abs(power).max() < 1e-8, total, xp.nan)
 
 
 def _by_stepping(problem: Problem, first: np.ndarray, last: np.ndarray) -> tuple[Factors, Array]:

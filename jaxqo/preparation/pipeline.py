@@ -44,7 +44,7 @@ def first_order(system: System) -> LQOSystem:
         system = evolve(system, damping=_modal_matrix(system, system.damping))
     A, E = block_pencil(system.mass, cast(StoredMatrix | None, system.damping), system.stiffness)
     pairs = zip(*(each_term(M, system.outputs) for M in (system.M, system.M_velocity)), strict=True)
-    M = [joined_terms(*pair, system.order // 2) for pair in pairs]
+    M = [joined_terms(first, second, system.order // 2) for first, second in pairs]
     stack = jnp if has_tracer(system) else np
     B, C = stack.vstack([0 * system.B, system.B]), stack.hstack([system.C, system.velocity])
     return LQOSystem(A, B, C, M, D=system.D, E=E)
@@ -66,11 +66,12 @@ def _modal_matrix(system: SecondOrderSystem, damping: ModalDamping) -> Array:
         )
     mass, U = jnp.linalg.eigh(jnp.linalg.solve(L, jnp.linalg.solve(L, M).T))
     share = mass * (1 - shift * mass)
-    return (
+    return cast(
+        Array,
         2
         * damping.ratio
         * (L @ U * jnp.sqrt(jnp.maximum(share, np.finfo(M.dtype).tiny)))
-        @ (L @ U).T
+        @ (L @ U).T,
     )
 
 

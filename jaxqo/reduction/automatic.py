@@ -9,6 +9,7 @@ from jaxqo.intervals import Unlimited
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
 from jaxqo.linalg.pencil.spectrum import AFFORDABLE
 from jaxqo.linalg.small import epsilon
+from jaxqo.models.quadratic import SumOfSquares
 from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.base import Solution, Solver
 from jaxqo.solvers.dense.solver import BartelsStewart, DenseSolver, SignIteration
@@ -17,6 +18,7 @@ from jaxqo.solvers.laguerre.forecast import promising_series
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.solver import Quadrature
 
+_FEW = 4  # Rows of a sum of squares that cost no more than linear outputs.
 _LARGEST_FALLBACK = 4000  # Up to here, a dense solve takes minutes.
 
 
@@ -48,7 +50,9 @@ def candidates(problem: Problem, stable: bool) -> list[Solver]:
             return [Quadrature(max_panels=48), RationalKrylov(), *fallback]
         return [RationalKrylov(), *(fallback or [Quadrature()])]
     # ADI stores no basis, but pays for each column of M Z at every step.
-    if isinstance(problem.interval, Unlimited) and not problem.M:
+    if isinstance(problem.interval, Unlimited) and all(
+        isinstance(M, SumOfSquares) and M.F.shape[0] <= _FEW for M in problem.M
+    ):
         return [
             ADI(tol=epsilon(problem.dtype) ** 0.5, max_steps=120),
             *(fallback or [RationalKrylov()]),

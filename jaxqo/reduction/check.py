@@ -66,7 +66,7 @@ def discarded_shares(solved: Solved, order: int) -> np.ndarray:
         linear - linear @ kept @ kept.T,
         quadratic - kept @ (kept.T @ quadratic @ kept) @ kept.T if quadratic.size else quadratic,
     )
-    unit = nonzero(max(abs(linear).max(), abs(quadratic).max(initial=0)))
+    unit = nonzero(max(xp.abs(linear).max(), xp.abs(quadratic).max(initial=0)))
     whole, lost = (
         np.array(
             [np.linalg.norm(np.reshape(X / unit, (len(X), -1)).astype(float), axis=1) for X in pair]
@@ -77,7 +77,7 @@ def discarded_shares(solved: Solved, order: int) -> np.ndarray:
     noise = (
         1e3
         * epsilon(Z.dtype)
-        * np.array([column_norms((abs(outputs.C) @ abs(Z)).T) / unit, 0 * whole[1]])
+        * np.array([column_norms((xp.abs(outputs.C) @ xp.abs(Z)).T) / unit, 0 * whole[1]])
     )
     vanished = np.argwhere((lost > _LOST * whole) & (whole > noise))
     if len(vanished) and np.linalg.norm(lost) < _KEPT * np.linalg.norm(whole):
@@ -156,14 +156,14 @@ def _points(reduced: Realization, interval: Interval) -> np.ndarray:
     found = poles(reduced.pencil)
     if isinstance(interval, TimeInterval) and not interval.endless:
         # So far right, the transform sees nothing of later times.
-        return np.array([24, 24 + 24j]) / high + max(found.real.max(), 0)
+        return np.asarray(np.array([24, 24 + 24j]) / high + max(found.real.max(), 0))
     sizes = abs(found) if reduced.dt is None else abs(np.log(found[found != 0])) / reduced.dt
     frequencies = np.quantile(np.append(sizes, sizes.max(initial=low)), [0.1, 0.6])
     if not isinstance(interval, Unlimited | TimeInterval):
         frequencies = low + (
             min(high, 2 * max(low, frequencies[1])) if np.isinf(high) else high - low
         ) * np.array([0.27, 0.71])
-    return (
+    return np.asarray(
         1j * frequencies
         if reduced.dt is None
         else np.exp(1j * np.minimum(frequencies * reduced.dt, np.pi))

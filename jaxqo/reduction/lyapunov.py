@@ -100,7 +100,7 @@ def _solve(operator: Operator, W: Array, method: Method) -> tuple[Array, Array]:
         """The bound is far too high for a graded matrix, so solve for the residual and its rounding."""
         image, sizes = (
             fixed @ known + known @ fixed.T,
-            abs(fixed) @ abs(known) + abs(known) @ abs(fixed).T,
+            xp.abs(fixed) @ xp.abs(known) + xp.abs(known) @ xp.abs(fixed).T,
         )
         change = lax.stop_gradient(solve(image + source + epsilon(A.dtype) * sizes))
         return frobenius(change * scale * scale[:, None]) / nonzero(

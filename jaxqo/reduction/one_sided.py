@@ -88,7 +88,7 @@ def one_sided(
     if (
         M is not None
         and not has_tracer(M)
-        and abs(M[:, :count, count:]).max() > 1e-9 * abs(M).max()
+        and xp.abs(M[:, :count, count:]).max() > 1e-9 * xp.abs(M).max()
     ):
         raise OptionError(
             "An output multiplies displacements by velocities, which a SecondOrderSystem cannot hold."
@@ -110,7 +110,9 @@ def one_sided(
 
 
 def _is_gyroscopic(damping: Array) -> bool:
-    return has_tracer(damping) or bool(abs(damping - damping.T).max() > 1e-10 * abs(damping).max())
+    return has_tracer(damping) or bool(
+        xp.abs(damping - damping.T).max() > 1e-10 * xp.abs(damping).max()
+    )
 
 
 def _definite(X: Array, floor: Real) -> Array:

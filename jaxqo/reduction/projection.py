@@ -38,7 +38,7 @@ def truncated(solved: Solved, order: int, cutoff: float) -> Truncated:
     left, values, right = balancing_pair(solved.cross, solved.svd.widened(order), order, cutoff)
     W, V = solved.factors.lift(left[:rows], right[:columns])
     # An SVD leaves signs open. Fixing them makes the reduced matrices continuous in the data.
-    largest = xp.take_along_axis(V, abs(V).argmax(0)[None], 0)
+    largest = xp.take_along_axis(V, xp.abs(V).argmax(0)[None], 0)
     signs = xp.where(largest < 0, -1, 1).astype(V.dtype)
 
     fixed = lax.stop_gradient(xp.append(values, xp.zeros(1, values.dtype)))

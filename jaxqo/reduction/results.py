@@ -114,7 +114,7 @@ class Gramians:
             return values
         size = min(self._origin.system.order, self._solved.prepared.model.size)
         widths = [(0, 0)] * (values.ndim - 1) + [(0, max(size - values.shape[-1], 0))]
-        return (jnp if has_tracer(values) else np).pad(values, widths)[..., :size]
+        return cast(Array, (jnp if has_tracer(values) else np).pad(values, widths)[..., :size])
 
     def _factor(self, name: str) -> Array:
         known = vars(self).get(name)
@@ -142,7 +142,7 @@ def _user_factor(solved: Solved, name: str) -> Array:
 def _lifted_factor(solved: Solved, name: str) -> Array:
     def one(solved: Solved) -> Array:
         basis = solved.prepared.right if name == "controllability" else solved.prepared.left
-        return basis @ getattr(solved.factors, name)()
+        return cast(Array, basis @ getattr(solved.factors, name)())
 
     return _each(one, solved.cross.ndim - 2)(solved)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxqo._support.tracing import evolve, has_tracer, is_traced
-from jaxqo._support.types import MatrixLike
+from jaxqo._support.types import Foreign, MatrixLike
 from jaxqo._support.verbs import verb
 from jaxqo.errors import ConvergenceWarning, OptionError
 from jaxqo.intervals.base import Interval
@@ -144,8 +144,8 @@ def _tightened(solver: Solver, system: System) -> Solver:
     return (
         Quadrature(tol=tol, max_panels=1024)
         if isinstance(solver, DenseSolver | Laguerre | Quadrature)
-        else type(solver)(tol=tol)
-    )  # type: ignore[call-arg]
+        else cast(Foreign, type(solver))(tol=tol)
+    )
 
 
 def _is_same(system: System, other: System) -> bool:

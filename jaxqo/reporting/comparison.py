@@ -98,10 +98,11 @@ class Comparison:
         form = self._reference.form
         if form is None or self._stood_in:
             return None
-        return (
+        return cast(
+            np.ndarray | None,
             form.own_poles
             if self.system.dt is None
-            else (1 + form.own_poles) / (1 - form.own_poles)
+            else (1 + form.own_poles) / (1 - form.own_poles),
         )
 
     @functools.cached_property

@@ -1,7 +1,7 @@
 """The figures of `jaxqo.plot`, and those that only the report has."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def singular_values(results: Shown, *, ax: Axes = None) -> Axes:
     """`σ_i / σ₁` of a reduction, or of several by label. The kept values are filled."""
     ax = _axes(ax, "index", "σ / σ₁")
     for label, result in _labelled(results, "kept").items():
-        result = getattr(result, "reduction", result)
+        result = cast(Shown, getattr(result, "reduction", result))
         kept = int(result.info.order)
         values = _normalised(result.singular_values)[: max(4 * kept, 40)]
         index = np.arange(1, len(values) + 1)
@@ -185,7 +185,7 @@ def error_by_order(errors: dict[int, float], order: int, error: float, *, ax: Ax
 
 def history(result: Shown, *, ax: Axes = None) -> Axes:
     """The loss at each point that `tune` or `refine` visited, and the best so far."""
-    visited = getattr(result, "history", result)
+    visited: Shown = getattr(result, "history", result)
     ax = _axes(ax, "evaluation", "loss")
     losses, index = np.asarray(visited.loss), np.arange(len(visited))
     for label, part in (("scan", index < visited.scanned), ("descent", index >= visited.scanned)):
@@ -302,4 +302,4 @@ def _sizes(responses: np.ndarray) -> np.ndarray:
 
 def _normalised(values: Shown) -> np.ndarray:
     values = np.asarray(values)
-    return values[values > np.finfo(values.dtype).eps * values[0]] / (values[0] or 1)
+    return np.asarray(values[values > np.finfo(values.dtype).eps * values[0]] / (values[0] or 1))

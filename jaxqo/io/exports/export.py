@@ -63,7 +63,7 @@ class Export:
 
     def unit(self, node: int, direction: int | str) -> np.ndarray:
         """A unit force there, which is also the row of `C` for that displacement."""
-        return np.eye(1, self.stiffness.shape[0], self.index(node, direction))[0]
+        return np.asarray(np.eye(1, self.stiffness.shape[0], self.index(node, direction))[0])
 
 
 class Entries(NamedTuple):

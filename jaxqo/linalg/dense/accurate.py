@@ -50,7 +50,7 @@ class Sliced:
             both = (xp.split(part, 2, 1) for part in self.times(xp.hstack([X.real, X.imag])))
             high, low = (lax.complex(*parts) for parts in both)
             return high, low
-        parts = _slices(X, power_of_two(abs(X).max(0)), self.bits, cuts)
+        parts = _slices(X, power_of_two(xp.abs(X).max(0)), self.bits, cuts)
         exact = [self.slices[i] @ parts[k - i] for k in range(cuts) for i in range(k + 1)]
         rest = [A @ sum(parts[cuts - i + 1 :], parts[cuts - i]) for i, A in enumerate(self.slices)]
         return accurate_sum(*exact, sum(rest[1:], rest[0]))

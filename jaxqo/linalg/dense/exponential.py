@@ -36,7 +36,7 @@ def expm(A: Array) -> Array:
 
 def finite_gramian(A: Array, W: Array, length: Array) -> Array:
     """`∫₀ᵗ e^{As} W e^{Aᵀs} ds` for a symmetric `W`. NaN if `t` is infinite and it diverges."""
-    return _flow(A, W, length)[1]
+    return cast(Array, _flow(A, W, length)[1])
 
 
 def _pair_exponential(A: Array) -> Array:
@@ -61,7 +61,7 @@ def _pair_exponential(A: Array) -> Array:
 def _doubled(state: _State) -> _State:
     X, offset, integral, remaining = state
     transition = X + offset * identity_like(X)
-    size = abs(lax.stop_gradient(transition)).sum(-1, keepdims=True).max(-2, keepdims=True)
+    size = xp.abs(lax.stop_gradient(transition)).sum(-1, keepdims=True).max(-2, keepdims=True)
     X, offset = xp.where(size < 0.5, transition, X), xp.where(size < 0.5, 0, offset)
     if integral is not None:
         integral = integral + transition @ integral @ transition.T
@@ -124,7 +124,7 @@ def _repeat_reversibly(state: _State) -> _State:
 
     def rounds(step: Callable[[_State], _State], state: _State) -> _State:
         def guarded(state: _State) -> _State:
-            return lax.cond(state.remaining > 0, step, lambda state: state, state)
+            return cast(_State, lax.cond(state.remaining > 0, step, lambda state: state, state))
 
         # Recomputing in the outer loop stores 16 rounds instead of 64.
         body = guarded if step is _doubled else checkpoint(guarded)

@@ -4,6 +4,8 @@ A factor is fixed only up to a rotation of its columns. These rules give `Z Zᵀ
 derivative, which is all that anything downstream depends on.
 """
 
+from typing import cast
+
 import numpy as np
 import scipy.linalg
 
@@ -30,7 +32,7 @@ def psd_factor(P: Array) -> tuple[Array, Array]:
     """Square `Z` with `P ≈ Z Zᵀ`, zero beyond the numerical rank, and the relative defect."""
     Z = _cholesky(P)
     diagonal, explained = lax.stop_gradient((P.diagonal(), (Z * Z).sum(1)))
-    return Z, abs(diagonal - explained).max() / nonzero(abs(diagonal).max())
+    return Z, xp.abs(diagonal - explained).max() / nonzero(xp.abs(diagonal).max())
 
 
 def psd_factors(P: Array, Q: Array) -> tuple[Array, Array, Array]:
@@ -128,7 +130,7 @@ def principal_rotation(Z: Array) -> Array:
     fixed = fixed / nonzero(abs(fixed).max())
     if Z.shape[1] > Z.shape[0] - is_on_host():
         return xp.linalg.svd(fixed, full_matrices=False)[2].T
-    return xp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1]
+    return cast(Array, xp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1])
 
 
 def keep_columns(Z: Array, rank: int | None) -> tuple[Array, Array]:
@@ -186,7 +188,7 @@ def difference_factor(plus: Array, minus: Array, absolute: bool = False) -> tupl
 def absolute_value(X: Array) -> Array:
     """The symmetric matrix with `X`'s eigenvectors and the moduli of its eigenvalues."""
     values, vectors = xp.linalg.eigh(X)
-    return (vectors * abs(values)) @ vectors.T
+    return cast(Array, (vectors * abs(values)) @ vectors.T)
 
 
 @absolute_value.defjvp

@@ -4,6 +4,8 @@ It takes products, inverses and solves alone, so it runs on any device. Where th
 hand, eigenvectors are tried first.
 """
 
+from typing import cast
+
 import jax
 from jax.custom_derivatives import SymbolicZero
 
@@ -28,7 +30,7 @@ def _band_integral(A: Array, low: Array, high: Array, stable: bool, modal: bool)
     F, trusted = lax.platform_dependent(
         A, low, high, cpu=modal_band_integral, default=lambda A, *_: (A, xp.array(False))
     )
-    return lax.cond(trusted, lambda: F, lambda: _by_logarithm(A, low, high, stable))
+    return cast(Array, lax.cond(trusted, lambda: F, lambda: _by_logarithm(A, low, high, stable)))
 
 
 def _by_logarithm(A: Array, low: Array, high: Array, stable: bool) -> Array:
@@ -56,7 +58,10 @@ def _band_integral_jvp(
     if not isinstance(tangents[0], SymbolicZero):
 
         def frechet(_: object, dA: Array) -> Array:
-            return jax.jvp(lambda A: _band_integral(A, low, high, stable, modal), (A,), (dA,))[1]
+            return cast(
+                Array,
+                jax.jvp(lambda A: _band_integral(A, low, high, stable, modal), (A,), (dA,))[1],
+            )
 
         # Reverse mode cannot pass through the loops, but a matrix function's adjoint is the same
         # map on transposes. This is the public way to give a linear map its transpose.

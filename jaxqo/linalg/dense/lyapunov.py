@@ -1,7 +1,7 @@
 """A dense matrix prepared for Lyapunov solves, with the derivative rule of the equation."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, cast
 
 from jaxqo._support.arrays import lax, precise, with_derivative, xp
 from jaxqo._support.tracing import last_derivative, pytree, static
@@ -53,8 +53,8 @@ class Lyapunov:
                 X, skew = triangular(symmetric_part(W), 1), (W - W.T) / 2
                 if symmetric:
                     return X
-                matters = abs(skew).max() > 64 * epsilon(W.dtype) * abs(W).max()
-                return lax.cond(matters, lambda: X + triangular(skew, -1), lambda: X)
+                matters = xp.abs(skew).max() > 64 * epsilon(W.dtype) * xp.abs(W).max()
+                return cast(Array, lax.cond(matters, lambda: X + triangular(skew, -1), lambda: X))
 
             def by_sign(W: Array) -> Array:
                 return sign_lyapunov(fixed.T if transpose else fixed, W)[0]
@@ -63,7 +63,9 @@ class Lyapunov:
             return lambda _, W: project(_by_method(self.method, by_schur, by_sign, W))
 
         equation = precise(lambda X: -2 * symmetric_part(A @ X) if symmetric else -A @ X - X @ A.T)
-        return lax.custom_linear_solve(equation, W, solver(transpose), solver(not transpose))
+        return cast(
+            Array, lax.custom_linear_solve(equation, W, solver(transpose), solver(not transpose))
+        )
 
     def sensitivities(self, given: Array, P: Array) -> tuple[Array, Array]:
         """For each row of `A`, its rounding error against the `given` matrix, and its decay rate.
@@ -75,16 +77,19 @@ class Lyapunov:
         eps = epsilon(A.dtype)
 
         def by_schur(T: Array) -> tuple[Array, Array]:
+            assert U is not None
             X = long_probes(len(T), _PROBES, T.dtype)
             rows, columns = U.T @ (given @ (U @ X)) - T @ X, (X.T @ U.T @ given) @ U - X.T @ T
-            return column_norms(rows.T) + column_norms(columns) + eps * abs(T).max(1), -T.diagonal()
+            return column_norms(rows.T) + column_norms(columns) + eps * xp.abs(T).max(
+                1
+            ), -T.diagonal()
 
         def by_sign(A: Array) -> tuple[Array, Array]:
             start = P / nonzero(P.trace()) + eps * identity_like(A)
             decay = 0.5 * start.trace() / sign_lyapunov(A, start)[0].trace()
             return xp.full(len(A), eps * norm_bound(A)), xp.full(len(A), decay)
 
-        return _by_method(self.method, by_schur, by_sign, A)
+        return cast(tuple[Array, Array], _by_method(self.method, by_schur, by_sign, A))
 
 
 def _by_method(method: Method, by_schur: _Route, by_sign: _Route, X: Array) -> PyTree:
@@ -94,7 +99,9 @@ def _by_method(method: Method, by_schur: _Route, by_sign: _Route, X: Array) -> P
 
 
 def _decompose(A: Array, method: Method) -> tuple[Array, Array]:
-    return _by_method(method, real_schur, lambda A: (A, identity_like(A)), A)
+    return cast(
+        tuple[Array, Array], _by_method(method, real_schur, lambda A: (A, identity_like(A)), A)
+    )
 
 
 _schur_coordinates = with_derivative(_decompose, 1)

@@ -35,7 +35,7 @@ def real_schur(A: Array) -> tuple[Array, Array]:
         return host_call(by_scipy, (result, result), A)
 
     native = by_scipy if is_on_host() else lambda A: tuple(lax.linalg.schur(A))
-    return lax.platform_dependent(A, cpu=native, default=by_callback)
+    return cast(tuple[Array, Array], lax.platform_dependent(A, cpu=native, default=by_callback))
 
 
 def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
@@ -60,7 +60,7 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
     def padded(X: Array) -> Array:
         return xp.pad(X, (0, 1))[states][:, states]
 
-    spare = xp.diag(xp.where(states == size, -2 * nonzero(abs(T).max()), 0))
+    spare = xp.diag(xp.where(states == size, -2 * nonzero(xp.abs(T).max()), 0))
     T, W = (padded(T) + spare).reshape(count, _TILE, -1), padded(W).reshape(count, _TILE, -1)
     diagonal = T.reshape(count, _TILE, count, _TILE)[np.arange(count), :, np.arange(count)]
     tiles = vmap(_prepared)(diagonal)
@@ -84,7 +84,7 @@ def triangular_lyapunov(T: Array, W: Array, parity: int = 1) -> Array:
 
     X = lax.fori_loop(0, count, solve_block_column, xp.zeros((count * _TILE,) * 2, W.dtype))
     position = xp.argsort(states)[:size]
-    return X[position][:, position]
+    return cast(Array, X[position][:, position])
 
 
 def _prepared(T: Array) -> tuple[Array, ...]:
@@ -126,4 +126,4 @@ def _by_columns(left: tuple[Array, ...], right: tuple[Array, ...], C: Array) -> 
         return put(solved, k, decompositions.solve_triangular(shifted, known, trans=1, lower=True))
 
     X = lax.fori_loop(0, len(R), solve_column, xp.zeros_like(columns)).T
-    return (left_rotation @ X @ right_rotation.conj().T).real
+    return cast(Array, (left_rotation @ X @ right_rotation.conj().T).real)

@@ -1,6 +1,6 @@
 """The leading singular subspaces of a matrix, differentiable wherever the cut has a gap."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from jaxqo._support.arrays import precise, with_derivative, xp
 from jaxqo._support.tracing import frozen, last_derivative
@@ -15,7 +15,9 @@ def resolved(values: Array, cutoff: float = 0.0) -> Array:
 
 def tied(larger: Array, smaller: Array) -> Array:
     """Whether two singular values agree to half the working precision."""
-    return abs(larger - smaller) <= epsilon(larger.dtype) ** 0.5 * xp.maximum(larger, smaller)
+    return cast(
+        Array, abs(larger - smaller) <= epsilon(larger.dtype) ** 0.5 * xp.maximum(larger, smaller)
+    )
 
 
 class Decomposition(NamedTuple):

@@ -39,7 +39,7 @@ class DenseLayout:
 
     def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array:
         if is_on_host():
-            return decompositions.lu_solve(factors, X, int(transpose))
+            return cast(Array, decompositions.lu_solve(factors, X, int(transpose)))
         LU, _, order = factors
         if not transpose:
             X = decompositions.solve_triangular(LU, X[order], lower=True, unit_diagonal=True)
@@ -128,7 +128,9 @@ class BandLayout:
         if is_on_host():
             return self.general.solve(factors, X, transpose)
         if transpose:
-            return jax.linear_transpose(lambda X: self.solve(factors, X, False), X)(X)[0]
+            return cast(
+                Array, jax.linear_transpose(lambda X: self.solve(factors, X, False), X)(X)[0]
+            )
         rotations, substitutions = factors
         X = self.tiling.split(X)
         width = X.shape[1]

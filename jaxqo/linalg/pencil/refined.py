@@ -1,6 +1,7 @@
 """Solve with a sum of matrices whatever its units, and say how well that went."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -52,7 +53,7 @@ class MatrixSum:
 
         def combined(*values: Array) -> Array:
             terms = [c * X for c, X in zip(coefficients, values, strict=True)]
-            return sum(terms[1:], terms[0])
+            return cast(Array, sum(terms[1:], terms[0]))
 
         whole = entrywise(combined, *self.matrices)
         left, right = equilibration(lax.stop_gradient(whole))
@@ -104,7 +105,7 @@ def solve_at(pencil: Pencil, point: Scalar, B: Array) -> tuple[Array, Array]:
     weights = xp.asarray([-1, point], pencil.dtype)
     X, error = both.solve(weights, B)
     fixed, last = lax.stop_gradient((both, X[:, -1:]))
-    shaken = entrywise(abs, fixed.matrices[0]) @ abs(last) * epsilon(pencil.dtype)
+    shaken = entrywise(abs, fixed.matrices[0]) @ xp.abs(last) * epsilon(pencil.dtype)
     return X, error + frobenius(fixed.solve(weights, shaken)[0]) / nonzero(frobenius(last))
 
 

@@ -38,7 +38,7 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
     """
     operator, inflow, outflow = lax.stop_gradient((operator, inflow, outflow))
     if operator.E is not None:  # Each equation has a unit of its own, which must not count.
-        units = 1 / nonzero(abs(operator.E.diagonal()))
+        units = 1 / nonzero(xp.abs(operator.E.diagonal()))
         operator, inflow = operator.rescaled(units, xp.ones_like(units)), inflow * units
     coupling, own = _magnitudes(operator)
 
@@ -61,9 +61,9 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
     zeros = xp.zeros_like(inflow)
     first = imbalance(zeros)
     entering, leaving = links(zeros + 1)
-    suspect = (abs(first).max() > 2) | ((entering * leaving).max() < 1e-2)
+    suspect = (xp.abs(first).max() > 2) | ((entering * leaving).max() < 1e-2)
     exponent = lax.while_loop(
-        lambda state: suspect & (abs(state[1]).max() > 0.25) & (state[2] < _MOST_SWEEPS),
+        lambda state: suspect & (xp.abs(state[1]).max() > 0.25) & (state[2] < _MOST_SWEEPS),
         sweep,
         (zeros, first, xp.int32(0)),
     )[0]
@@ -74,7 +74,7 @@ def _magnitudes(operator: Operator) -> tuple[Matrix, Array]:
     """The off-diagonal and diagonal sizes of `A`, with `E`'s added in `A`'s units."""
     sizes = abs(operator.combination(0.0, 1.0))
     if operator.E is not None:
-        rate = abs(operator.A.diagonal()).sum() / nonzero(abs(operator.E.diagonal()).sum())
+        rate = xp.abs(operator.A.diagonal()).sum() / nonzero(xp.abs(operator.E.diagonal()).sum())
         sizes = sizes + rate * abs(operator.combination(1.0, 0.0))
     if isinstance(operator.A, Triplets):
         off_diagonal = xp.where(operator.A.rows == operator.A.columns, 0, sizes)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxqo._support.arrays import on_host, xp
+from jaxqo.linalg.pencil.laurent import Constrained
 from jaxqo.linalg.pencil.layouts import BandLayout, SparseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Pencil
@@ -74,6 +75,10 @@ def search_unstable(pencil: Pencil, thorough: bool, hints: Sequence[complex] = (
 
 def _is_dissipative(pencil: Pencil) -> bool:
     """Whether `E` is symmetric and definite and `A + Aᵀ` negative definite, which proves stability."""
+    if isinstance(pencil, Constrained):
+        return (block := _without_workless_constraints(pencil)) is not None and _is_dissipative(
+            block
+        )
     if not isinstance(pencil, Operator):
         return False
     A, E = pencil.A, pencil.mass_matrix()
@@ -101,6 +106,23 @@ def _is_dissipative(pencil: Pencil) -> bool:
     if np.all(2 * (loss.diagonal() - margin) > abs(loss).sum(axis=1)):
         return True
     return Factorization(held.pattern, np.asarray(held.values), inertia=True).negative == 0
+
+
+def _without_workless_constraints(pencil: Constrained) -> Operator | None:
+    """The differential block of `[[A, G], [±Gᵀ, 0]]`, whose constraints neither add nor take energy."""
+    rows, columns = pencil.series.differential
+    if not isinstance(pencil.inner, Operator) or not np.array_equal(rows, columns):
+        return None
+    A, E = (scipy.sparse.csr_array(to_scipy(X)) for X in (pencil.inner.A, pencil.inner.E))
+    rest = np.setdiff1d(np.arange(A.shape[0]), rows)
+    forces, constraints = A[rows][:, rest], A[rest][:, rows].T
+    if A[rest][:, rest].count_nonzero() or all(
+        (forces + sign * constraints).count_nonzero() for sign in (1, -1)
+    ):
+        return None
+    return Operator.of(
+        SparseMatrix.from_scipy(A[rows][:, rows]), SparseMatrix.from_scipy(E[rows][:, rows])
+    )
 
 
 class _Space:

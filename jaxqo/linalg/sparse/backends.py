@@ -1,7 +1,7 @@
 """Direct factorisations of sparse matrices on the host, behind one interface.
 
 `rslab` orders by nested dissection, takes `L D Lᵀ` of a symmetric matrix, and analyses a pattern
-once for all shifts. SuperLU serves small matrices, and any that `rslab` fails on.
+once for all shifts. LAPACK serves narrow bands, and SuperLU small matrices and any that `rslab` fails on.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxqo.linalg.sparse.keeper import Kept
 from jaxqo.linalg.sparse.matrix import Pattern
 
 _SMALLEST_SUPERNODAL = 600  # Below this size, an analysis costs more than it saves.
-_THINNEST_SUPERNODAL = 4  # Entries a row. A chain has no fill for an ordering to save.
+_WIDEST_BAND = 8  # Of a large matrix that LAPACK factors as it stands, with no ordering.
 _THREADED_ENTRIES = 200_000  # Below this, starting threads costs more than a solve.
 _BACKWARD_ERROR = 1e3  # In machine epsilons: what a sound first solve may leave.
 _MOST_REFINEMENTS = 2
@@ -61,6 +61,23 @@ def _superlu(pattern: Pattern, values: np.ndarray) -> Factored:
             return np.hstack(list(parts))
 
     return Factored(solve, lu.nnz)
+
+
+def _banded(pattern: Pattern, values: np.ndarray) -> Factored:
+    offsets = pattern.rows - pattern.columns
+    width, (factor, substitute) = (
+        int(abs(offsets).max()),
+        scipy.linalg.get_lapack_funcs(("gbtrf", "gbtrs"), (values,)),
+    )
+    bands = np.zeros((3 * width + 1, pattern.size), values.dtype, order="F")
+    bands[2 * width + offsets, pattern.columns] = values
+    bands, pivots, failed = factor(bands, width, width, overwrite_ab=True)
+    if failed:
+        raise RuntimeError("a zero pivot")
+    return Factored(
+        lambda X, transpose: substitute(bands, width, width, X, pivots, trans=int(transpose))[0],
+        bands.size,
+    )
 
 
 def _rslab(pattern: Pattern, values: np.ndarray) -> Factored:
@@ -134,8 +151,9 @@ class Factorization:
 
     def __init__(self, pattern: Pattern, values: np.ndarray, inertia: bool = False):
         large = pattern.size >= _SMALLEST_SUPERNODAL
-        large &= len(values) >= _THINNEST_SUPERNODAL * pattern.size
-        self._untried = list(
+        narrow = large and not inertia and abs(pattern.rows - pattern.columns).max() <= _WIDEST_BAND
+        self._checked, self._refinements = False, 0
+        self._untried = ["banded"] * bool(narrow) + list(
             dict.fromkeys([preferred_backend()] * (large or inertia) + ["superlu"])
         )
         self._pattern, self._values, self._matrix = pattern, values, pattern.to_scipy(values)
@@ -178,7 +196,9 @@ class Factorization:
         while self._untried and self._factored is None and np.isfinite(self._values).all():
             self.backend = self._untried.pop(0)
             try:
-                self._factored = BACKENDS[self.backend](self._pattern, self._values)
+                self._factored = (BACKENDS | {"banded": _banded})[self.backend](
+                    self._pattern, self._values
+                )
             except (RuntimeError, MemoryError, SystemError) as error:
                 # SuperLU reports a failed allocation in any of these ways.
                 words = str(error).lower()

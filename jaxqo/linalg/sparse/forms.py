@@ -45,7 +45,9 @@ def _sparse_slope_jvp(pattern: Pattern, primals: PyTree, tangents: PyTree) -> Py
         def add(image: Array, part: PyTree) -> tuple[Array, None]:
             return image.at[part[1]].add(part[0][:, None] * right[part[2]]), None
 
-        return left.T @ lax.scan(add, jnp.zeros_like(right), (chunks(change), rows, columns))[0]
+        return cast(
+            Array, left.T @ lax.scan(add, jnp.zeros_like(right), (chunks(change), rows, columns))[0]
+        )
 
     def backward(_: object, weights: Array) -> Array:
         image = left @ weights

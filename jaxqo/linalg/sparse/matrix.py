@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import TypeAlias, cast
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -222,7 +222,7 @@ class Triplets:
                 jnp.zeros(self.shape[0], self.values.real.dtype).at[self.rows].max(abs(self.values))
             )
         maxima = np.zeros(self.shape[0], self.values.real.dtype)
-        np.maximum.at(maxima, self.rows, abs(self.values))
+        np.maximum.at(maxima, self.rows, xp.abs(self.values))
         return maxima
 
     def __matmul__(self, X: Array) -> Array:
@@ -246,6 +246,7 @@ class Triplets:
 Matrix: TypeAlias = Array | Triplets
 """A matrix as kernels compute with it."""
 
+SameMatrix = TypeVar("SameMatrix", bound=Matrix)
 StoredMatrix: TypeAlias = Array | SparseMatrix
 """A matrix as a model holds it."""
 
@@ -282,14 +283,17 @@ def entrywise(function: Callable[..., Array], *matrices: Matrix) -> Matrix:
 
 def row_maxima(matrix: Matrix) -> Array:
     """The largest modulus in each row."""
-    return matrix.row_maxima() if isinstance(matrix, Triplets) else abs(matrix).max(1)
+    return matrix.row_maxima() if isinstance(matrix, Triplets) else xp.abs(matrix).max(1)
 
 
-def rescaled(matrix: Matrix, left: Array, right: Array) -> Matrix:
+def rescaled(matrix: SameMatrix, left: Array, right: Array) -> SameMatrix:
     """`diag(left) matrix diag(right)`."""
     if isinstance(matrix, Triplets):
-        return matrix.with_values(left[matrix.rows] * matrix.values * right[matrix.columns])
-    return left[:, None] * matrix * right
+        return cast(
+            SameMatrix,
+            matrix.with_values(left[matrix.rows] * matrix.values * right[matrix.columns]),
+        )
+    return cast(SameMatrix, left[:, None] * cast(Array, matrix) * right)
 
 
 def is_symmetric(matrix: Foreign) -> bool:

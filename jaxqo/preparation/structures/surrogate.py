@@ -155,8 +155,11 @@ def _modal_outputs(outputs: Outputs, right: BlockDiagonal, rank: int) -> Outputs
             (M.first, M.second), cast(tuple[Array, Array], (right.first, right.second)), strict=True
         )
         zero = xp.zeros((rank, rank), outputs.C.dtype)
-        return decompositions.block_diag(
-            *(zero if X is None else quadratic_form(X, V) for X, V in pairs)
+        return cast(
+            Array,
+            decompositions.block_diag(
+                *(zero if X is None else quadratic_form(X, V) for X, V in pairs)
+            ),
         )
 
     M = tuple(None if M is None else symmetric_part(projected(M)) for M in outputs.M)
@@ -200,7 +203,7 @@ def _slopes(
         )
     elif isinstance(damping, ModalDamping) and isinstance(moved, ModalDamping):
         # The derivative of 2 ζ M (M⁻¹K)^½ in the modes.
-        w = xp.sqrt(abs(modal.squares))
+        w = xp.sqrt(xp.abs(modal.squares))
         losses = (
             damping.ratio
             * (stiffness + xp.outer(w, w) * mass)

@@ -110,4 +110,4 @@ def checked_shifts(shifts: Foreign) -> np.ndarray:
         raise OptionError("Every shift must be finite and off the imaginary axis.")
     values = -abs(values.real) + 1j * values.imag
     values = values[~((values.imag < 0) & np.isin(values.conj(), values))]
-    return values if values.imag.any() else values.real
+    return np.asarray(values if values.imag.any() else values.real)

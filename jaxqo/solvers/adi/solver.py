@@ -1,5 +1,7 @@
 """The low-rank LDLᵀ ADI iteration, in real arithmetic."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxqo._support.arrays import checkpoint, is_on_host, kernel, lax, shareable_zeros, xp
@@ -152,7 +154,7 @@ class _Adaptive:
     def _gathered(self, piles: list[list[np.ndarray]]) -> tuple[Array, Real]:
         """One factor from the columns of each sign, and the negative part that it leaves out."""
         if len(piles) == 2:
-            Z, defect = difference_factor(*map(self._folded, piles))
+            Z, defect = difference_factor(self._folded(piles[0]), self._folded(piles[1]))
             return self.trim(Z), defect
         # Compressing costs more than it saves, unless M multiplies the columns.
         if self.problem.M or sum(X.shape[1] for X in piles[0]) > self.problem.size / 4:
@@ -257,7 +259,7 @@ def _tail(slowest: Inverse, residual: Array, lightest: Real) -> Array:
 
 
 @kernel()
-def _error(tail: Array, traces: Array, source_error: Array) -> Array:
+def _error(tail: Real, traces: Array, source_error: Array) -> Array:
     noise = (source_error + 16 * epsilon(traces.dtype)) * traces[0]
     return (tail + noise) / nonzero(xp.maximum(traces[0] - traces[1], noise))
 
@@ -279,7 +281,10 @@ def _run(
 
         def step(residual: Array, shift: Array) -> tuple[Array, Array]:
             if xp.iscomplexobj(shift):
-                return lax.cond(shift.imag == 0, real_step, paired_step, residual, shift)
+                return cast(
+                    tuple[Array, Array],
+                    lax.cond(shift.imag == 0, real_step, paired_step, residual, shift),
+                )
             return advance(residual, shift)
 
         residual, source_error = _right_hand_side(operator, B, problem.interval, rule)
@@ -289,7 +294,9 @@ def _run(
         Z, defect = (parts[0], 0.0) if signs == 1 else difference_factor(parts[0], parts[1])
         traces = xp.array([*((part * part).sum() for part in parts), 0][:2], B.dtype)
         fixed, left, used = lax.stop_gradient((operator, residual, shifts))
-        tail = _tail(fixed.factor(abs(used).min()), left, (abs(used.real) / abs(used)).min())
+        tail = _tail(
+            fixed.factor(xp.abs(used).min()), left, (xp.abs(used.real) / xp.abs(used)).min()
+        )
         return Z, _error(tail, lax.stop_gradient(traces), source_error) + defect
 
     Z, error = factor(problem.operator, problem.B)

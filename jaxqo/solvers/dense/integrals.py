@@ -70,9 +70,9 @@ def dense_gramian(interval: Interval, equation: Lyapunov, stable: bool) -> Integ
 
 def _transitions(A: Array, times: Array) -> Array:
     def transition(time: Array) -> Array:  # At zero, the first term keeps the derivative.
-        return lax.cond(time == 0, lambda S: identity_like(S) + S, expm, time * A)
+        return cast(Array, lax.cond(time == 0, lambda S: identity_like(S) + S, expm, time * A))
 
-    return lax.map(transition, times)
+    return cast(Array, lax.map(transition, times))
 
 
 def _moved(transitions: Array, W: Array, transpose: bool) -> Array:

@@ -1,6 +1,6 @@
 """The dense solvers, which differ only in how they solve a Lyapunov equation."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from jaxqo._support.arrays import kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, require_memory
@@ -76,7 +76,9 @@ class SignIteration(DenseSolver):
 
 def without_zero_columns(factors: Foreign) -> InBasis:
     """Known dense factors at about their numerical rank, which makes the SVD small."""
-    return evolve(factors, inner=Stored(trimmed(factors.inner.Z), trimmed(factors.inner.Y)))
+    return cast(
+        InBasis, evolve(factors, inner=Stored(trimmed(factors.inner.Z), trimmed(factors.inner.Y)))
+    )
 
 
 def require_dense_memory(size: int, dtype: DType) -> None:
@@ -107,7 +109,7 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
         error = _equation_error(equation, A, (P, Q), (B, C.T), interval, checked)
         P = P + 0 * error
     else:  # Each doubling adds rounding, in proportion to the state's lifetime in first steps.
-        sizes = lax.stop_gradient((abs(A).sum(1), P.diagonal(), B))
+        sizes = lax.stop_gradient((xp.abs(A).sum(1), P.diagonal(), B))
         lifetime = (sizes[0] * sizes[1]).sum() / nonzero(frobenius(sizes[2])) ** 2
         error = epsilon(A.dtype) * xp.minimum(
             lifetime, norm_bound(lax.stop_gradient(A)) * xp.max(lax.stop_gradient(interval.ends[1]))
@@ -129,10 +131,10 @@ def _equation_error(
     """Rounding in a row of the Schur form, over that row's decay, by the row's share of a Gramian."""
     solved, sources = lax.stop_gradient((solved, sources))
     rounding, decays = equation.sensitivities(A, solved[0])
-    stable, decays, error = xp.all(decays > 0), nonzero(abs(decays)), xp.zeros((), A.dtype)
+    stable, decays, error = xp.all(decays > 0), nonzero(xp.abs(decays)), xp.zeros((), A.dtype)
     for X, K in zip(solved, sources, strict=True):
-        size = nonzero(abs(X.diagonal()).max())
-        error = xp.maximum(error, (rounding / decays * xp.sqrt(abs(X.diagonal()) / size)).max())
+        size = nonzero(xp.abs(X.diagonal()).max())
+        error = xp.maximum(error, (rounding / decays * xp.sqrt(xp.abs(X.diagonal()) / size)).max())
         if not isinstance(
             interval, Unlimited
         ):  # The right-hand side is a difference of large terms.
@@ -148,5 +150,5 @@ def _rhs_size(interval: Interval, A: Array) -> Array:
     if isinstance(interval, TimeInterval):
         return xp.ones((), A.dtype)
     low, high = lax.stop_gradient(interval.pieces())
-    reach = xp.maximum(low.min(), abs(lax.stop_gradient(A).diagonal()).min())
+    reach = xp.maximum(low.min(), xp.abs(lax.stop_gradient(A).diagonal()).min())
     return xp.minimum((high - low).sum() / nonzero(reach), 1)

@@ -154,7 +154,7 @@ class KrylovBasis:
 
         def reach(points: np.ndarray) -> np.ndarray:
             """The length of axis over which the response is like that at a point."""
-            return np.minimum(abs(points[:, None] - resolvents.ritz).min(1), span)
+            return np.asarray(np.minimum(abs(points[:, None] - resolvents.ritz).min(1), span))
 
         weights = np.sqrt(reach(points))[:, None, None]
         sources, projected, energies, scores = [self.B], [], np.zeros(2), []
@@ -262,7 +262,7 @@ class KrylovBasis:
         return X
 
     def _sketched(self, X: np.ndarray) -> np.ndarray:
-        return self.sketch @ X
+        return np.asarray(self.sketch @ X)
 
     def _slices(self, start: int) -> Iterator[tuple[slice, np.ndarray]]:
         """The columns from `start` on, a few at a time, so that no copy of the basis is made."""

@@ -35,7 +35,7 @@ class Resolvents:
         enter, leave = (self.right.T, self.left.T) if dual else (self.left, self.right)
         K, view = enter @ K, leave if view is None else view @ leave
         if self.triangle is None:
-            return view @ (K / (points[:, None, None] - self.ritz[:, None]))
+            return np.asarray(view @ (K / (points[:, None, None] - self.ritz[:, None])))
         results = []
         for s in points:
             np.fill_diagonal(self.triangle, s - self.ritz)

@@ -1,6 +1,7 @@
 """Project onto a rational Krylov space, and solve the small problem densely."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -117,7 +118,7 @@ class RationalKrylov(Replayable):
         return Solution(InBasis(without_zero_columns(inner), basis, basis), error, plan)
 
     def exposed(self, factor: Array) -> Array:
-        return _warn_if_differentiated(factor)
+        return cast(Array, _warn_if_differentiated(factor))
 
 
 @pytree
@@ -148,7 +149,7 @@ def _projected(problem: Problem, rows: Array) -> PyTree:
         def column(v: Array) -> Array:
             return rows @ times(v[:, None])[:, 0]
 
-        return lax.map(column, rows, batch_size=max(4, 2**23 // problem.size)).T
+        return cast(Array, lax.map(column, rows, batch_size=max(4, 2**23 // problem.size)).T)
 
     E = projected(operator.mass) if operator.has_mass else None
     M = tuple(projected(M.__matmul__) for M in problem.M)

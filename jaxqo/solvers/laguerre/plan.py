@@ -39,7 +39,7 @@ def series_errors(
 def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     """The distance to the full series, plus a multiple of what its last quarter still adds, which
     stands for the terms not seen."""
-    total, F = len(F), F / nonzero(abs(F).max())
+    total, F = len(F), F / nonzero(xp.abs(F).max())
     keep = (np.arange(total) < np.array([total, 3 * total // 4, *lengths])[:, None]).astype(F.dtype)
     factors = xp.tensordot(keep[:, :, None, None] * F, weights, (1, 0)).reshape(
         len(keep), F.shape[1], -1
@@ -50,11 +50,11 @@ def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     # A series that does not converge at all can give the same wrong Gramian at every length.
     distances += vmap(frobenius)(factors[0] - factors) ** 2
     # Damping makes Z a sum of terms far larger than itself.
-    term_sizes = xp.linalg.norm(F, axis=(1, 2)) * abs(weights).max(1)
+    term_sizes = xp.linalg.norm(F, axis=(1, 2)) * xp.abs(weights).max(1)
     rounding = 8 * epsilon(F.dtype) * term_sizes.sum() / xp.sqrt(nonzero(norms[0]))
     least = xp.minimum(norms[0], norms[2:])
     errors = (distances[2:] + 4 * distances[1]) / nonzero(least)
-    vanished = (least == 0) & (abs(F).max() > 0)  # The functions died before the interval began.
+    vanished = (least == 0) & (xp.abs(F).max() > 0)  # The functions died before the interval began.
     return xp.where(vanished, 1, errors + rounding)
 
 

@@ -1,12 +1,14 @@
 """The Laguerre series of the response, on one factorisation."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
 from jaxqo._support.arrays import checkpoint, kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, optional_count, positive
 from jaxqo._support.tracing import assign, bucket, evolve, frozen, pytree, static
-from jaxqo._support.types import Array, PyTree, Real
+from jaxqo._support.types import Array, Foreign, Real
 from jaxqo.errors import OptionError, warn
 from jaxqo.linalg.dense.factors import compress, keep_columns, numerical_rank, principal_rotation
 from jaxqo.linalg.flow import has_many_blocks, laguerre_coefficients
@@ -66,7 +68,7 @@ class Laguerre(Replayable):
         return self.alpha is not None and self.terms is not None
 
     def run(self, problem: Problem) -> Solution:
-        factors, error = _run(problem, *self._series(problem), self.terms, self.rank)
+        factors, error = _run(problem, *self._series(problem), cast(int, self.terms), self.rank)
         return Solution(factors, error, self)
 
     def solve(self, problem: Problem) -> Solution:
@@ -81,22 +83,25 @@ class Laguerre(Replayable):
             )
             plan = evolve(self, alpha=alpha, terms=terms, damping=damping)
         if plan.rank is None and (plan.terms or 0) * problem.B.shape[1] > _WIDE:
-            Z = _compressed_factor(problem, *plan._series(problem), plan.terms)
+            Z = _compressed_factor(problem, *plan._series(problem), cast(int, plan.terms))
             plan = evolve(plan, rank=bucket(numerical_rank(Z, epsilon(problem.dtype) ** 0.5) + 4))
         solution = plan.run(problem)
         if not np.isfinite(solution.error):
-            moved = evolve(plan, alpha=1.05 * float(plan.alpha)).run(problem)
+            moved = evolve(plan, alpha=1.05 * float(cast(float, plan.alpha))).run(problem)
             if np.isfinite(moved.error):
                 warn(f"alpha = {plan.alpha} hits a pole, so it was raised by 5 %.")
                 return moved
         return solution
 
-    def _series(self, problem: Problem) -> PyTree:
+    def _series(self, problem: Problem) -> tuple[Foreign, Foreign]:
         if self.damping is not None and problem.interval.needs_stability:
             raise OptionError("damping needs a finite time interval; leave it out here.")
-        if np.ndim(self.alpha) or np.ndim(self.damping):
+        if any(map(np.ndim, jax.tree.leaves((self.alpha, self.damping)))):
             raise OptionError("alpha and damping must be single numbers; use jax.vmap for several.")
-        return jax.tree.map(lambda x: xp.asarray(x, problem.dtype), (self.alpha, self.damping))
+        return cast(
+            tuple[Foreign, Foreign],
+            jax.tree.map(lambda x: xp.asarray(x, problem.dtype), (self.alpha, self.damping)),
+        )
 
 
 @pytree

@@ -1,5 +1,7 @@
 """Gramian factors from samples of the state response."""
 
+from typing import cast
+
 import jax
 import numpy as np
 from jax.sharding import Mesh
@@ -121,7 +123,7 @@ class Streamed:
     def observe(self, B: Array) -> Array:
         """`Yᵀ B`."""
         blocks = self.rule.sweep(self.operator, B, self.interval, self.drive.observe)[0]
-        return blocks.reshape(-1, B.shape[1])
+        return cast(Array, blocks.reshape(-1, B.shape[1]))
 
     @kernel(compile_if=lambda self: has_many_blocks(self.operator))
     def cross(self) -> Array:
