@@ -93,7 +93,7 @@ def scipy_loop(models, order, interval):
 
 
 def scipy_laguerre(model, order, alpha, terms, stop, hankel=False):
-    """The method of Song et al. on [0, stop], with one sparse LU; with `hankel`, `Y` is not formed."""
+    """The method of Song et al. on [0, stop], with one sparse LU. `hankel` never forms `Y`."""
     A, B, C = (model[name] for name in "ABC")
 
     def run():

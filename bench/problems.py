@@ -40,7 +40,7 @@ def ringing(size):
 
 
 def cube(cells):
-    """Heat in a cube of 0.1 m, in trilinear elements, cooled from below and heated on two patches."""
+    """Heat in a cube of 0.1 m, in trilinear elements, cooled below and heated on two patches."""
     step, ends = 0.1 / cells, np.r_[0.5, np.ones(cells - 1), 0.5]
     m, k = (
         sp.diags_array([np.full(cells, a), b * ends, np.full(cells, a)], offsets=[-1, 0, 1])

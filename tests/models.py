@@ -140,7 +140,7 @@ def mechanism(size, random):
 
 
 def solid(cells):
-    """An aluminium cantilever: mass, stiffness, a force at a far corner, and the top's mean square."""
+    """An aluminium cantilever: mass, stiffness, a force at a far corner, the top's mean square."""
     import skfem
     from skfem.helpers import dot
     from skfem.models.elasticity import lame_parameters, linear_elasticity

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.special
 
 from jaxqo._support.threads import both_pools
-from jaxqo._support.types import PyTree
+from jaxqo._support.types import Foreign, PyTree
 
 Function = Callable[..., PyTree]
 
@@ -31,7 +31,7 @@ def _never_raising(function: Function) -> Function:
     return call
 
 
-def _svd(A: np.ndarray, **options: bool) -> PyTree:
+def _svd(A: np.ndarray, **options: Foreign) -> PyTree:
     try:
         return np.linalg.svd(A, **options)
     except np.linalg.LinAlgError:  # Divide and conquer fails on rare matrices.
@@ -74,7 +74,7 @@ def _scan(
     leaves, tree = jax.tree.flatten(xs)
     direction, results = -1 if reverse else 1, []
     for index in range(len(leaves[0]) if leaves else length)[::direction]:
-        state, result = step(state, tree.unflatten([leaf[index] for leaf in leaves]))
+        state, result = step(state, jax.tree.unflatten(tree, [leaf[index] for leaf in leaves]))
         results.append(result)
     return state, _stacked(results[::direction])
 

@@ -29,13 +29,13 @@ def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[object
 
 
 def one_pool() -> contextlib.AbstractContextManager[object]:
-    """Keep SciPy's own BLAS to one thread for a while, if NumPy has another, which does most work."""
+    """Keep SciPy's own BLAS to one thread, if NumPy has another, which does most work."""
     limit: contextlib.AbstractContextManager[object] = _scipy_pool().limit(limits=1)
     return limit
 
 
 def both_pools(size: int) -> contextlib.AbstractContextManager[object]:
-    """Lift `one_pool` for one of SciPy's decompositions, if it is large enough to gain from that."""
+    """Lift `one_pool` for one of SciPy's decompositions, if it is large enough to gain."""
     counts = (
         [pool.num_threads for pool in _pools().select(user_api="blas").lib_controllers]
         if size >= _THREADED

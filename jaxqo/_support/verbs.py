@@ -34,7 +34,7 @@ def verb(function: Callable[P, T]) -> Callable[P, T]:
 def is_on_cpu(tree: PyTree) -> bool:
     """Whether each array lies on one CPU device, or else new ones would."""
     places = [X.devices() for X in jax.tree.leaves(tree) if isinstance(X, jax.Array)]
-    default = jax.config.jax_default_device or jax.default_backend()
+    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     if not places:
         return bool(getattr(default, "platform", default) == "cpu")
     return all(len(devices) == 1 and next(iter(devices)).platform == "cpu" for devices in places)

@@ -94,7 +94,7 @@ def _equations(system: System, frequencies: Array, traced: bool) -> _Equations:
     outputs, n = Outputs.of(system.C, system.M, system.D), system.order
     if not traced and (blocks := block_form(system, system.B)):
         return of(
-            [(X, *row) for X, row in zip(blocks, np.eye(3)[::-1], strict=True)],
+            [(X, a, b, c) for X, (a, b, c) in zip(blocks, np.eye(3)[::-1], strict=True)],
             system.B[n // 2 :],
             outputs,
         )

@@ -167,7 +167,8 @@ class Kernels:
     def fitted(self, model: Realization) -> tuple[Realization, Array]:
         """`model` with the `C` and `M` that bring it nearest, and its relative error."""
         Z = self.grid.states(model)[0]
-        inverse = xp.linalg.pinv(xp.nan_to_num(frozen(Z)))  # At the optimum, it may stay fixed.
+        # At the optimum, it may stay fixed.
+        inverse: Array = xp.linalg.pinv(xp.nan_to_num(frozen(Z)))
         inverse = inverse if self.basis is None else self.basis.T @ inverse
         M = None if self.quadratic is None else symmetric_part(inverse.T @ self.quadratic @ inverse)
         outputs = Outputs(

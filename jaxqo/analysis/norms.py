@@ -104,12 +104,14 @@ def _known_norm(
     model = prepared.model
     if model.kept is not None and not has_norm(model.kept, limit, model.is_discrete):
         warn(
-            "The response has a polynomial part in s, so its norm is infinite; use a bounded FrequencyBand."
+            "The response has a polynomial part in s, so its norm is infinite; use a bounded "
+            "FrequencyBand."
         )
         return np.inf
     if np.any(np.asarray(model.outputs.D)):
         warn(
-            "The model has a feedthrough D, which the H2 norm leaves out; pass system.replace(D=None)."
+            "The model has a feedthrough D, which the H2 norm leaves out; pass "
+            "system.replace(D=None)."
         )
     reference = None
     if model.kept is not None or (solver is None and not isinstance(limit, Unlimited)):
@@ -128,7 +130,8 @@ def _known_norm(
     if reference.has_room():
         return _sampled_norm(reference)
     warn(
-        f"The norm may be off by {float(doubt):.0e} of itself, since the outputs see little of the states.",
+        f"The norm may be off by {float(doubt):.0e} of itself, since the outputs see little of "
+        "the states.",
         ConvergenceWarning,
     )
     return norm
@@ -162,7 +165,7 @@ def h2_error(
     solver: Quadrature | None = None,
     per_output: bool = False,
 ) -> Array:
-    """The absolute error `‖G − G_r‖` in the norm of `h2_norm`; with `per_output`, that of each output.
+    """The absolute error `‖G − G_r‖` in the norm of `h2_norm`, or with `per_output` each output's.
 
     The reduced model may be unstable on a finite time interval or a band. Without a limit, its
     error is then infinite, unless both models share their unstable part.
@@ -219,7 +222,8 @@ class Pair:
             kept = _aligned(full.kept, reduced.kept)
             if kept is None:
                 warn(
-                    "The two models differ in their polynomial or unstable parts, so the error has no norm; use a bounded FrequencyBand."
+                    "The two models differ in their polynomial or unstable parts, so the error "
+                    "has no norm; use a bounded FrequencyBand."
                 )
                 return infinite
             reduced = evolve(reduced, kept=kept)
@@ -236,7 +240,8 @@ class Pair:
             atol=1e3 * epsilon(full.dtype) * xp.abs(full.outputs.D).max(),
         ):
             warn(
-                "The two models differ in D, which the H2 error leaves out; compare their responses."
+                "The two models differ in D, which the H2 error leaves out; compare their "
+                "responses."
             )
         if not self.reference.has_room() and full.kept is None and full.size <= 4000:
             errors, norms = _by_gramian(
@@ -262,7 +267,8 @@ def _require_kernels(prepared: Prepared, limit: Interval) -> None:
 def _warn_if_unresolved(reference: Reference) -> None:
     if not reference.resolved:
         warn(
-            "The H2 norm or error may be inaccurate: the response has too many sharp resonances to sample. Narrow the interval.",
+            "The H2 norm or error may be inaccurate: the response has too many sharp resonances "
+            "to sample. Narrow the interval.",
             ConvergenceWarning,
         )
 
@@ -299,7 +305,8 @@ def _traced_errors(
     if solver is None or is_finite_sum(full, limit):
         if full.kept is not None or reduced.kept is not None:
             raise OptionError(
-                "Under a trace, the error of a model with a polynomial part needs a planned Quadrature as solver."
+                "Under a trace, the error of a model with a polynomial part needs a planned "
+                "Quadrature as solver."
             )
         traced_choice(Problem.of(full, limit))
         require_dense_memory(full.size + reduced.size, system.dtype)

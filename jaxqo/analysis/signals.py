@@ -85,7 +85,8 @@ class Signal:
                 edges
             ):
                 warn(
-                    "simulate did not resolve the input, which is noisy or jumps too often. Pass it as samples, or name its jumps.",
+                    "simulate did not resolve the input, which is noisy or jumps too often. Pass "
+                    "it as samples, or name its jumps.",
                     ConvergenceWarning,
                 )
                 rough[:] = False
@@ -120,6 +121,7 @@ class Signal:
         values = real_array("u", given, self.times.dtype)
         if values.shape != (length, self.inputs) and (values.shape, self.inputs) != ((length,), 1):
             raise OptionError(
-                f"u gives shape {values.shape[1:]} at {values.shape[:1]} times; it must give {self.inputs} value(s) at each of {length} times."
+                f"u gives shape {values.shape[1:]} at {values.shape[:1]} times; it must give "
+                f"{self.inputs} value(s) at each of {length} times."
             )
         return values.reshape(length, self.inputs)

@@ -158,7 +158,8 @@ def _exponentiable(system: System, duration: float, state: Array | None) -> Real
             error = 0.0
     if error > tol**0.6:
         warn(
-            f"simulate may be off by {error:.0e}: more modes ring than it can hold. Simulate a shorter time, or pass substeps.",
+            f"simulate may be off by {error:.0e}: more modes ring than it can hold. Simulate a "
+            "shorter time, or pass substeps.",
             ConvergenceWarning,
         )
     return model if is_exact(model.pencil) else evolve(model, pencil=model.pencil.densified())
@@ -195,7 +196,8 @@ def _on_fixed_steps(
     if substeps is None and not is_exact(model.pencil):
         raise OptionError("Under jit, vmap or grad, a sparse model needs substeps; pass it.")
     substeps = substeps or (1 if signal.function is None else _TRACED_SUBSTEPS)
-    even, edges, ends = _is_even(times) and not breaks.size, times, np.arange(len(times) - 1)
+    even, edges = _is_even(times) and not breaks.size, times
+    ends: Array = np.arange(len(times) - 1)
     if breaks.size:
         edges = xp.concatenate([times, xp.clip(breaks, times[0], times[-1])])
         order = xp.argsort(edges, stable=True)

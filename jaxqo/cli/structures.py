@@ -120,7 +120,8 @@ def _equation(export: Export, place: str) -> int:
         return export.index(int(match[1]), match[2])
     if not match or not 1 <= int(match[1]) <= size:
         raise OptionError(
-            f"{place} is no place; write NODE:DIRECTION, such as 12:z, or an equation from 1 to {size}."
+            f"{place} is no place; write NODE:DIRECTION, such as 12:z, or an equation from 1 to "
+            f"{size}."
         )
     return int(match[1]) - 1
 

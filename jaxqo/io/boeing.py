@@ -11,7 +11,8 @@ from jaxqo.io.text import fortran_numbers, require_whole_last_number
 from jaxqo.io.variables import require_size
 
 HEADER = re.compile(
-    r"[^\n]*\n[ \d\r]+\n([RCPI][SUHZR][AE]) +(\d{1,15}) +(\d{1,15}) +(\d{1,15})[ \d\r]*\n *(\([^\n]*)\n",
+    r"[^\n]*\n[ \d\r]+\n([RCPI][SUHZR][AE])"
+    r" +(\d{1,15}) +(\d{1,15}) +(\d{1,15})[ \d\r]*\n *(\([^\n]*)\n",
     re.I | re.A,
 )
 _FORMAT = re.compile(r"\(\s*(?:\d+P,?\s*)?(\d{0,4})[IEDFG](\d{1,3})[^)]*\)", re.I | re.A)
@@ -21,7 +22,8 @@ def parse_boeing(name: str, text: str, header: re.Match[str]) -> Foreign:
     kind, (height, width, count) = header[1].upper(), map(int, header.groups()[1:4])
     if kind[0] in "CP" or kind[2] == "E":
         raise FileFormatError(
-            f"{name} is of the type {kind}: complex, a pattern or unassembled. Export real, assembled values."
+            f"{name} is of the type {kind}: complex, a pattern or unassembled. Export real, "
+            "assembled values."
         )
     require_size(name, (height, width), count)
     formats, lines = _FORMAT.findall(header[5]), text[header.end() :].splitlines()

@@ -64,7 +64,8 @@ class Chooser:
             and not (reading.values % 1).any()
         ):
             warn(
-                f"{table.name} does not fit as a table, and was read as {_WORDS['triplets']}. Pass triplets=True to confirm that."
+                f"{table.name} does not fit as a table, and was read as {_WORDS['triplets']}. "
+                "Pass triplets=True to confirm that."
             )
         if table.doubt and free_rows:
             warn(table.doubt)
@@ -96,7 +97,8 @@ class Chooser:
                         and not ({"index", "header"} & {k for k, v in self.habits.items() if v})
                     ):
                         warn(
-                            f"{_both(table, usual[0], others[0], key)} It was read as two, like the files beside it."
+                            f"{_both(table, usual[0], others[0], key)} It was read as two, like "
+                            "the files beside it."
                         )
                     return usual
             elif (
@@ -163,7 +165,11 @@ def _both(
             if key == "decimal"
             else f"{key}={bool(reading.habits.get(key))}"
         )
-        return f"{X.shape[0]}×{X.shape[1]} with {_in_words(reading) or 'plain numbers'}, beginning {row.tolist()} ({option})"
+        words = _in_words(reading) or "plain numbers"
+        return f"{X.shape[0]}×{X.shape[1]} with {words}, beginning {row.tolist()} ({option})"
 
     flags = "--decimal" if key == "decimal" else f"--{key} or --no-{key}"
-    return f"{table.name}, {table.sample}, has two readings: {shown(*first)}, or {shown(*second)}. Say which in load, or with {flags}."
+    return (
+        f"{table.name}, {table.sample}, has two readings: {shown(*first)}, or "
+        f"{shown(*second)}. Say which in load, or with {flags}."
+    )

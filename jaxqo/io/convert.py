@@ -30,7 +30,8 @@ def from_control(model: Foreign, M: TermsLike = None) -> LQOSystem:
     """A python-control system, with the quadratic terms `M` added. `dt=True` is taken as 1."""
     if not hasattr(model, "A") and not hasattr(model, "den"):
         raise ModelError(
-            f"A {type(model).__name__} has no state-space form; pass a StateSpace or a TransferFunction."
+            f"A {type(model).__name__} has no state-space form; pass a StateSpace or a "
+            "TransferFunction."
         )
     if hasattr(model, "A"):
         return _system((model.A, model.B, model.C, model.D), M, model.dt)
@@ -135,7 +136,8 @@ def from_pymor(model: Foreign, M: TermsLike = None, *, with_x0: bool = False) ->
     x0 = np.zeros(system.order) if start is None else start.as_range_array().to_numpy().ravel()
     if x0.any() and not with_x0:
         warn(
-            "The model's initial_data is left out. Pass with_x0=True to get it, for simulate(x0=) and reduce(initial=)."
+            "The model's initial_data is left out. Pass with_x0=True to get it, for "
+            "simulate(x0=) and reduce(initial=)."
         )
     return (system, x0) if with_x0 else system
 

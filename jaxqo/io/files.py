@@ -90,7 +90,8 @@ def read(path: PathLike, **names: Foreign) -> ModelFile:
     for key, value in options.items():
         if value not in ((".", ",") if key == "decimal" else (True, False)):
             raise OptionError(
-                f'decimal must be "." or ",", and header, index and triplets True or False; {key} is {value!r}.'
+                f'decimal must be "." or ",", and header, index and triplets True or False; {key} '
+                f"is {value!r}."
             )
     mirror, wanted = (
         names.pop("mirror", None),
@@ -175,7 +176,8 @@ def _contents(path: Path, options: Habits, wanted: list[str]) -> tuple[str, list
             )
     except OSError as error:
         raise FileFormatError(
-            f"{error.filename or path} cannot be read ({error.strerror or error}); check its permissions."
+            f"{error.filename or path} cannot be read ({error.strerror or error}); check its "
+            "permissions."
         ) from error
     problem = (
         "holds one matrix"
@@ -185,6 +187,7 @@ def _contents(path: Path, options: Habits, wanted: list[str]) -> tuple[str, list
         else "does not exist"
     )
     raise FileFormatError(
-        f"{path} {problem}. Give a .mat, .npz, .h5, .xlsx or .zip file, or the folder or stem of files such "
-        "as A.mtx, A.csv or model.A. For a finite-element export, use jaxqo.io.read_export."
+        f"{path} {problem}. Give a .mat, .npz, .h5, .xlsx or .zip file, or the folder or stem of "
+        "files such as A.mtx, A.csv or model.A. For a finite-element export, use "
+        "jaxqo.io.read_export."
     )

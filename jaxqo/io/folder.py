@@ -1,9 +1,9 @@
 """A model as one file for each matrix: in a folder, in an archive, or sharing a stem."""
 
 import math
-import os
 import re
 from collections.abc import Collection, Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +46,8 @@ def matrix_files(path: Path) -> list[tuple[str, Source]]:
 def named(files: Sequence[Source], stem: str = "") -> list[tuple[str, Source]]:
     """Those that may hold matrices, with the name that each gives its matrix."""
     pattern = re.compile(re.escape(stem.rstrip("._-")) + "[._-]" * bool(stem) + "(.+)")
-    shared = os.path.commonprefix([file.name for file in files]).rfind("/") + 1
+    folders = zip(*(file.name.split("/")[:-1] for file in files), strict=False)
+    shared = sum(len(same[0]) + 1 for same in takewhile(lambda row: len(set(row)) == 1, folders))
     found = []
     for file in files:
         own = file.name[shared:].replace("/", ".")

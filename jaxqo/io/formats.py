@@ -56,7 +56,8 @@ def read_file(source: Source, options: Habits, wanted: Collection[str] = ()) -> 
         return "Harwell–Boeing", {"": boeing.parse_boeing(source.name, text, header)}
     if suffix == ".mat" and not re.fullmatch(r"(.*[._-])?[a-z]\d*\.mat", source.name, re.I):
         raise FileFormatError(
-            f"{source.name} is text, as save -ascii writes it, which keeps no names. Write it with save -v7."
+            f"{source.name} is text, as save -ascii writes it, which keeps no names. Write it "
+            "with save -v7."
         )
     table = parse_table(source.name, text, options)
     if re.search(r"\.(mtx|mm)(\.gz)?$", source.name, re.I):
@@ -64,7 +65,8 @@ def read_file(source: Source, options: Habits, wanted: Collection[str] = ()) -> 
             readings := [reading for reading in table.readings if reading.habits.get("triplets")]
         ):
             raise FileFormatError(
-                f"{source.name} has no %%MatrixMarket line, and no lines of row, column and value; export it again."
+                f"{source.name} has no %%MatrixMarket line, and no lines of row, column and "
+                "value; export it again."
             )
         table = table._replace(readings=readings)
     return "text matrices", {"": table}

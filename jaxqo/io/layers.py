@@ -57,7 +57,8 @@ def from_complex(
         or (len(b), c.shape[1]) != (n, n)
     ):
         raise ModelError(
-            f"A, B and C have shapes {a.shape}, {b.shape} and {c.shape}; they must be (n,) or (n, n), (n, m) and (p, n)."
+            f"A, B and C have shapes {a.shape}, {b.shape} and {c.shape}; they must be (n,) or (n, "
+            "n), (n, m) and (p, n)."
         )
     if D is not None and np.ndim(D) == 1 and len(c) == b.shape[1]:
         D = stack.diag(stack.asarray(D))
@@ -88,7 +89,8 @@ def to_complex(system: System) -> ComplexLayer:
         values, X = map(np.asarray, xp.linalg.eig(dense(explicit.A)))
     if model.kept is not None or not np.linalg.cond(X) < epsilon(float) ** -0.6:
         raise ModelError(
-            "The model has a repeated pole or a polynomial part, and no diagonal form. Try another order."
+            "The model has a repeated pole or a polynomial part, and no diagonal form. Try "
+            "another order."
         )
     kept, dtype = values.imag >= 0, np.result_type(system.dtype, 1j)
     B, C = np.linalg.solve(X, explicit.B)[kept], (explicit.C @ X * (1 + (values.imag > 0)))[:, kept]

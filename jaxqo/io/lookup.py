@@ -87,7 +87,8 @@ class Lookup:
             raise FileFormatError(value.reason)
         if value is not None and not is_matrix(value):
             raise FileFormatError(
-                f"{self.taken.get(role, role)} is {describe(value)}, not a matrix. Name another variable, or leave it out with {role}=None."
+                f"{self.taken.get(role, role)} is {describe(value)}, not a matrix. Name another "
+                f"variable, or leave it out with {role}=None."
             )
         if value is None or 0 in value.shape:
             return None
@@ -113,7 +114,8 @@ class Lookup:
                 return triangle_mirrored(value.astype(np.result_type(value.dtype, np.int8)))
             if role not in ("mass", "stiffness"):  # The structure itself warns of those.
                 warn(
-                    f"{role} holds one triangle only, and is taken as it is. If it stands for a symmetric matrix, pass mirror=True or --mirror; if not, mirror=False."
+                    f"{role} holds one triangle only, and is taken as it is. If it stands for a "
+                    "symmetric matrix, pass mirror=True or --mirror; if not, mirror=False."
                 )
         return value
 
@@ -145,7 +147,8 @@ class Lookup:
             else ""
         )
         return FileFormatError(
-            f"{role}{alternative} is missing.{cause} The file holds {listing(self.variables.data)}. If it has "
+            f"{role}{alternative} is missing.{cause} The file holds "
+            f"{listing(self.variables.data)}. If it has "
             f'another name, give that: load(path, {role}="name") or --name {role}=name.'
         )
 

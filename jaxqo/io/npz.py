@@ -1,4 +1,7 @@
-"""NumPy's files and SciPy's sparse ones. In jaxqo's own, a sparse `A` is the arrays `A/data`, `A/row`, `A/col` and `A/shape`."""
+"""NumPy's files and SciPy's sparse ones.
+
+In jaxqo's own, a sparse `A` is the arrays `A/data`, `A/row`, `A/col` and `A/shape`.
+"""
 
 import contextlib
 import functools

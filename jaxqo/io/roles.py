@@ -50,7 +50,8 @@ class Roles:
         E = lookup.matrix("E", (size, size)) if E is None else E
         if E is not None and E.shape != (size, size) and (size, E.size) != (1, 1):
             raise FileFormatError(
-                f"{lookup.taken['E']} is {describe(E)}, but the matrix E must be {size}×{size}. If it is something else, such as Young's modulus, pass E=None."
+                f"{lookup.taken['E']} is {describe(E)}, but the matrix E must be {size}×{size}. "
+                "If it is something else, such as Young's modulus, pass E=None."
             )
         outputs = C.shape[0] if C is not None and C.ndim == 2 else 1
         own = lookup.record and lookup.record["format_version"] > 1 and "M" not in self.names
@@ -74,7 +75,8 @@ class Roles:
             return None  # MATLAB's shorthand.
         if math.prod(D.shape) != math.prod(shape):
             raise FileFormatError(
-                f"{self.lookup.taken['D']} is {describe(D)}, but the feedthrough D must be {shape[0]}×{shape[1]}. If it is something else, pass D=None."
+                f"{self.lookup.taken['D']} is {describe(D)}, but the feedthrough D must be "
+                f"{shape[0]}×{shape[1]}. If it is something else, pass D=None."
             )
         return D
 
@@ -89,11 +91,13 @@ class Roles:
             return None
         if math.prod(value.shape) != 1 or np.iscomplexobj(value):
             raise FileFormatError(
-                f"{lookup.taken['Ts']} is {describe(value)}, and no sample time; pass dt=None, or the time."
+                f"{lookup.taken['Ts']} is {describe(value)}, and no sample time; pass dt=None, or "
+                "the time."
             )
         if value.sum() == -1:
             warn(
-                "The model is discrete with no sample time, so dt = 1 is taken; pass dt= for another."
+                "The model is discrete with no sample time, so dt = 1 is taken; pass dt= for "
+                "another."
             )
         return checked_step(1 if value.sum() == -1 else float(value.sum()))
 
@@ -161,7 +165,9 @@ class Roles:
                 r"C_?[vd]\w*", name.removeprefix(lookup.prefix), re.I
             ):
                 warn(
-                    f"{name} ({describe(value)}) was not used, but may be an output of the velocities. To use it, give the name velocity={name}; to do without, velocity=None."
+                    f"{name} ({describe(value)}) was not used, but may be an output of the "
+                    f"velocities. To use it, give the name velocity={name}; to do without, "
+                    "velocity=None."
                 )
             elif (
                 name.removeprefix(lookup.prefix) in ("D", "E")
@@ -169,7 +175,8 @@ class Roles:
                 and name.removeprefix(lookup.prefix) not in self.names
             ):
                 warn(
-                    f"{name} ({describe(value)}) was not used. If it is no part of the model, pass {name.removeprefix(lookup.prefix)}=None."
+                    f"{name} ({describe(value)}) was not used. If it is no part of the model, "
+                    f"pass {name.removeprefix(lookup.prefix)}=None."
                 )
         return first_order(system)
 
@@ -218,7 +225,9 @@ class Roles:
         if all(letters.get(role, role) == role for role in "ABC"):
             for role in (role for role in "DEM" if letters.get(role, role) == role.lower()):
                 warn(
-                    f"{role.lower()} was taken for {role}, although its letter case differs from that of A and B. Give the name {role}={role.lower()} to confirm that, or {role}=None."
+                    f"{role.lower()} was taken for {role}, although its letter case differs from "
+                    f"that of A and B. Give the name {role}={role.lower()} to confirm that, or "
+                    f"{role}=None."
                 )
 
     def _point_out_unused(self, size: int, lacks_C: bool) -> None:
@@ -233,7 +242,9 @@ class Roles:
             blank = 0 in shape or (is_matrix(matrix) and math.prod(shape) == 1 and not matrix.sum())
             if _MODEL_NAME.fullmatch(short) and role not in self.names and not blank:
                 warn(
-                    f"{name} ({describe(value)}) was not used, but looks like part of the model. To use it, move it beside {self.lookup.taken['A']} as the only {role}; to do without, pass {role}=None."
+                    f"{name} ({describe(value)}) was not used, but looks like part of the model. "
+                    f"To use it, move it beside {self.lookup.taken['A']} as the only {role}; to "
+                    f"do without, pass {role}=None."
                 )
                 continue
             if not name.startswith(prefix) or "." in short:
@@ -252,7 +263,8 @@ class Roles:
             if role and role not in self.names:
                 what = "a quadratic term (or a mass, E)" if role == "M" else "a linear output"
                 warn(
-                    f"{name} ({describe(value)}) was not used, but may be {what}. To use it, give the name {role}={name}; to do without, {role}=None."
+                    f"{name} ({describe(value)}) was not used, but may be {what}. To use it, give "
+                    f"the name {role}={name}; to do without, {role}=None."
                 )
 
 

@@ -81,7 +81,8 @@ def saved_structure(take: Callable[[str], Foreign], record: Record) -> SecondOrd
         ) from None
     if missing := [name for name, X in matrices.items() if X is None and name != "damping"]:
         raise FileFormatError(
-            f"{missing[0]} is missing from the saved structure, so the file is truncated; get a fresh copy."
+            f"{missing[0]} is missing from the saved structure, so the file is truncated; get a "
+            "fresh copy."
         )
     terms: Found = {
         name: saved_terms(take, name, matrices["C"].shape[0]) for name in ("M", "M_velocity")

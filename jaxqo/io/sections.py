@@ -51,7 +51,8 @@ def _groups(roots: np.ndarray) -> list[np.ndarray]:
         or (abs(upper[:, None] - lower.conj()).min(1, initial=np.inf) > 1e-9 * abs(upper)).any()
     ):
         raise ModelError(
-            "The zeros and poles do not come in conjugate pairs; convert a complex model with from_complex."
+            "The zeros and poles do not come in conjugate pairs; convert a complex model with "
+            "from_complex."
         )
     real = np.sort(real.real)
     return [np.array([root, root.conj()]) for root in upper] + [
@@ -179,7 +180,8 @@ def _check_against(top: np.ndarray, bottom: np.ndarray, matrices: Matrices, disc
         )
         if (gap := abs(ours - wanted).max() / (abs(wanted).max() or 1)) > 1e-6:
             warn(
-                f"The realisation differs from the transfer function by {gap:.0e} of its peak. Pass zeros and poles, or sections."
+                f"The realisation differs from the transfer function by {gap:.0e} of its peak. "
+                "Pass zeros and poles, or sections."
             )
 
 

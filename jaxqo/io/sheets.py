@@ -1,4 +1,4 @@
-"""Excel workbooks with a sheet for each matrix. Formulas give the values that were saved with them."""
+"""Excel workbooks with a sheet for each matrix. Formulas give their saved values."""
 
 import functools
 import itertools
@@ -44,7 +44,8 @@ def _table(name: str, sheet: Foreign, raw: Foreign, options: Habits) -> Table:
             value is None and given is not None for value, given in zip(cells, typed, strict=False)
         ):
             raise FileFormatError(
-                f"{name}, row {number}, has a formula with no saved value, and jaxqo evaluates none. Save it again in a spreadsheet program."
+                f"{name}, row {number}, has a formula with no saved value, and jaxqo evaluates "
+                "none. Save it again in a spreadsheet program."
             )
         row = ["" if value is None else str(value).strip() for value in cells]
         while row and not row[-1]:

@@ -48,7 +48,8 @@ _BY_SUFFIX = {
     ".sim": "Abaqus' binary file; export the matrices with *MATRIX OUTPUT",
     **dict.fromkeys(
         (".op2", ".op4"),
-        "in a Nastran format that jaxqo does not read; punch the matrices with PARAM,EXTOUT,DMIGPCH",
+        "in a Nastran format that jaxqo does not read; punch the matrices with "
+        "PARAM,EXTOUT,DMIGPCH",
     ),
 }
 
@@ -110,7 +111,8 @@ def require_unpacked(name: str, size: int, packed: int) -> None:
     limit = 8 * entry_limit()
     if size > limit or size > max(_WORST_RATIO * packed, limit // 40):
         raise FileFormatError(
-            f"{name} holds over {size:.0e} bytes, beyond the limit. If the file is sound, unpack it or raise JAXQO_MAX_ENTRIES."
+            f"{name} holds over {size:.0e} bytes, beyond the limit. If the file is sound, unpack "
+            "it or raise JAXQO_MAX_ENTRIES."
         )
 
 
@@ -150,5 +152,6 @@ def damaged_if_it_fails(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise FileFormatError(
-            f"{name} is truncated or damaged ({error or type(error).__name__}). Get a fresh copy, or export it again."
+            f"{name} is truncated or damaged ({error or type(error).__name__}). Get a fresh copy, "
+            "or export it again."
         ) from error

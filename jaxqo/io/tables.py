@@ -51,7 +51,8 @@ def parse_table(name: str, text: str, options: Habits) -> Table:
         r"^ *(Common scale factor|[\d.]+e[+-]\d+ +\* *\r?$|Columns? \d+ (through|and) )", text, re.M
     ):
         raise FileFormatError(
-            f"{name} is a matrix as it is displayed, with a common scale factor or in parts, and rounded. Write it with save -v7 or writematrix."
+            f"{name} is a matrix as it is displayed, with a common scale factor or in parts, and "
+            "rounded. Write it with save -v7 or writematrix."
         )
     lines = content_lines(text, keep_empty_cells=True)
     filled = [line for line in lines if line[1].strip().strip(' \t,;"')]
@@ -82,7 +83,8 @@ def parse_table(name: str, text: str, options: Habits) -> Table:
     if not readings:
         raise errors[0]
     doubt = (
-        f"{name} ends with a row of empty cells, which was left out. If it is an output, fill it with zeros."
+        f"{name} ends with a row of empty cells, which was left out. If it is an output, fill it "
+        "with zeros."
         if empty
         else None
     )
@@ -221,7 +223,7 @@ def _has_index_title(titles: list[str], column: list[str], width: int) -> bool:
 def _marks(
     rows: list[list[str]], options: Habits
 ) -> Iterator[tuple[list[list[str]], Habits, bool]]:
-    """The cells as they are, and without a mark that may separate thousands, if that looks likely."""
+    """The cells as they are, and without a mark that is likely to separate thousands."""
     cells = [cell for row in rows for cell in row]
     marks = [mark for mark in ".," if any(mark in cell for cell in cells)]
     grouping = [

@@ -52,7 +52,8 @@ def attempted(name: str, read: Callable[[], Foreign]) -> Foreign:
         return Unreadable(str(error))
     except Exception as error:
         return Unreadable(
-            f"{name} cannot be decoded ({error or type(error).__name__}); save it as a plain matrix of doubles."
+            f"{name} cannot be decoded ({error or type(error).__name__}); save it as a plain "
+            "matrix of doubles."
         )
 
 

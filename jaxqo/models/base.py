@@ -72,7 +72,8 @@ def require_system(name: str, value: object) -> None:
             "pass its .rom" if hasattr(value, "rom") else "build one with LQOSystem(A, B, C, M)"
         )
         raise ModelError(
-            f"{name} must be an LQOSystem or a SecondOrderSystem, not {type(value).__name__}; {remedy}."
+            f"{name} must be an LQOSystem or a SecondOrderSystem, not {type(value).__name__}; "
+            f"{remedy}."
         )
     if value.B.ndim != 2:
         raise ModelError(f"{name} is a batch of systems; map over it with jax.vmap.")

@@ -13,7 +13,7 @@ from jaxqo.linalg.sparse.matrix import StoredMatrix
 
 @pytree
 class Rayleigh:
-    """`damping = mass × M + stiffness × K`, which gives a mode the ratio `(mass/ω + stiffness ω) / 2`.
+    """`damping = mass × M + stiffness × K`, so a mode has the ratio `(mass/ω + stiffness ω) / 2`.
 
     Args:
         mass: In 1/s. Differentiable.

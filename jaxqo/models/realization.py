@@ -116,7 +116,7 @@ class Realization:
             np.eye(kept.algebraic),
             np.eye(kept.algebraic, k=-kept.stride),
         )
-        return Singularity(*(Pattern.of(*X.nonzero(), len(X))[0] for X in (A, E)))
+        return Singularity(*(Pattern.of(X.nonzero()[0], X.nonzero()[1], len(X))[0] for X in (A, E)))
 
 
 def idle_states(V: Array) -> Array:

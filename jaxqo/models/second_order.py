@@ -79,8 +79,8 @@ class SecondOrderSystem(System):
         for name, matrix in matrices.items():
             if not has_tracer(matrix) and holds_one_triangle(to_scipy(matrix)):
                 warn(
-                    f"The {name} holds one triangle only, and is taken as it is. If it stands for a "
-                    "symmetric matrix, mirror it: X + X.T - diag(X), or load(..., mirror=True)."
+                    f"The {name} holds one triangle only, and is taken as it is. If it stands for "
+                    "a symmetric matrix, mirror it: X + X.T - diag(X), or load(..., mirror=True)."
                 )
         if not isinstance(damping, Rayleigh | ModalDamping | None):
             damping = square_matrix("damping", damping, dtype, n)

@@ -24,7 +24,7 @@ class Singularity(NamedTuple):
 
 @pytree
 class LQOSystem(System):
-    """`E x' = A x + B u`, `y_k = (C x + D u)_k + xᵀ M_k x`; with `dt`, `E x[k+1] = A x[k] + B u[k]`.
+    """`E x' = A x + B u`, `y_k = (C x + D u)_k + xᵀ M_k x`; with `dt`, `x'` is `x[k+1]`.
 
     Matrices may be NumPy, JAX, SciPy sparse or BCOO, of any real type.
 

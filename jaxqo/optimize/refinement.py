@@ -236,7 +236,7 @@ def _moved(origin: System, offset: dict[str, Array]) -> System:
     rates = (free * jnp.sqrt(nonzero(xp.abs(A).max(0) + xp.abs(A).max(1)))).astype(A.dtype)
     return evolve(
         origin,
-        A=A + 0.1 * jnp.outer(rates, rates) * offset["A"],
+        A=A + 0.1 * rates[:, None] * rates * offset["A"],
         B=origin.B + (rates > 0)[:, None] * moved["B"],
     )
 

@@ -150,7 +150,9 @@ class _Search:
                 bounds = alpha_range(
                     continuous_problem(objective.judged(to_host(objective.system), True), limit)
                 )
-            low, high = np.log(np.divide(bounds, cast(Laguerre, objective.solver).alpha))
+            low, high = np.log(
+                np.divide(bounds, np.asarray(cast(Laguerre, objective.solver).alpha))
+            )
             grid, spacing = np.linspace(min(low, 0), max(high, 0), 47, retstep=True)
             self._visit(first + [start | {"alpha": value} for value in grid])
             # Valleys are narrow and rough, so the best three get a closer look.

@@ -1,4 +1,4 @@
-"""A singular `E`: split `(sE − A)⁻¹ B` into a part with finite poles and a polynomial, which is kept.
+"""A singular `E`: split `(sE − A)⁻¹ B` into finite poles and a polynomial, which is kept.
 
 The polynomial's constant term goes into `D`. What else the outputs see of it stays as a chain of
 algebraic states `u, u', …`.
@@ -66,9 +66,9 @@ def without_constraints(
     if found is None:
         if isinstance(interval, TimeInterval | Unlimited) or model.size <= _LARGEST_STACKED:
             raise SingularMassError(
-                "E is singular in a way that its pattern does not show, and the model is too large or its "
-                "ranks too doubtful to find out densely. Reduce in a bounded FrequencyBand, or write the "
-                "constraints as rows and columns of E that are zero."
+                "E is singular in a way that its pattern does not show, and the model is too "
+                "large or its ranks too doubtful to find out densely. Reduce in a bounded "
+                "FrequencyBand, or write the constraints as rows and columns of E that are zero."
             )
         return prepared.choosing(stable=False)  # A band needs only the resolvent.
     terms = [X[:, : model.inputs] for X in found.polynomial]
@@ -105,8 +105,9 @@ def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
         return found
     if has_tracer(system.A, system.E, model.B):
         raise SingularMassError(
-            "Under jit, vmap or grad, a singular E must show its structure in its pattern. Build the "
-            "system outside the traced function, with the constraints as zero rows and columns of E."
+            "Under jit, vmap or grad, a singular E must show its structure in its pattern. Build "
+            "the system outside the traced function, with the constraints as zero rows and "
+            "columns of E."
         )
     with on_host():
         pencil, B = to_host((model.pencil, model.B))
@@ -223,7 +224,9 @@ def _links_seen(outputs: Outputs, terms: Sequence[Array]) -> int:
     tol, links = _CANCELLED * epsilon(outputs.C.dtype), 0
     for power, X in enumerate(terms):
         sizes = xp.abs(X) + np.where(X != 0, xp.abs(X).max(0), 0)
-        linear = power > 0 and bool((abs(outputs.C @ X) > tol * (abs(outputs.C) @ sizes)).any())
+        linear = power > 0 and bool(
+            (xp.abs(outputs.C @ X) > tol * (xp.abs(outputs.C) @ sizes)).any()
+        )
         mixed = sizes * np.random.default_rng(0).normal(size=X.shape).astype(X.dtype)
         if linear or any(
             frobenius(M @ X) > tol * frobenius(M @ mixed) for M in outputs.M if M is not None
@@ -253,7 +256,7 @@ def _with_chain(
 
 def _singular_pencil() -> SingularMassError:
     return SingularMassError(
-        "The pencil is singular: det(sE − A) is zero for every s, so the equations do not determine "
-        "the states. Remove repeated constraints and unused states, and fix a reference such as "
-        "the ground of a circuit or the level of the pressure."
+        "The pencil is singular: det(sE − A) is zero for every s, so the equations do not "
+        "determine the states. Remove repeated constraints and unused states, and fix a "
+        "reference such as the ground of a circuit or the level of the pressure."
     )

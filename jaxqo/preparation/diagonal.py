@@ -78,10 +78,8 @@ def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[F
 def _integrals(a: Array, b: Array, interval: Interval, dt: float | None) -> Array:
     """`∫ e^{(a + b) t} dt` or `Σ (a b)ᵏ` over the interval, for all pairs."""
     a = a[:, None]
-    if dt is None:
-        decay = -(a + b)
-    else:  # This form of 1 − a b keeps its digits next to the unit circle.
-        decay = _inside(b) - (a - b.conj()) * b
+    # In discrete time, this form of 1 − a b keeps its digits next to the unit circle.
+    decay = -(a + b) if dt is None else _inside(b) - (a - b.conj()) * b
     if isinstance(interval, Unlimited):
         return 1 / decay
     total, still = 0 * decay, decay == 0

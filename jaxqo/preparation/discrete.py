@@ -56,8 +56,8 @@ def checked_for_step(interval: Interval, dt: float) -> None:
     ends = np.append(*interval.ends)
     if (ends[np.isfinite(ends)] * dt > np.pi * (1 + 4 * epsilon(ends.dtype))).any():
         raise IntervalError(
-            f"{interval} reaches above the Nyquist frequency, {np.pi / dt:.6g} rad/s. Lower its ends, "
-            "or end it at infinity to take all that there is."
+            f"{interval} reaches above the Nyquist frequency, {np.pi / dt:.6g} rad/s. Lower its "
+            "ends, or end it at infinity to take all that there is."
         )
 
 

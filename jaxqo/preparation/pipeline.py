@@ -62,7 +62,8 @@ def _modal_matrix(system: SecondOrderSystem, damping: ModalDamping) -> Array:
         np.isfinite(L).all() and all(is_symmetric(np.asarray(X)) for X in (M, K))
     ):
         raise ModelError(
-            "ModalDamping needs a symmetric, semidefinite mass and stiffness; give the damping as a matrix."
+            "ModalDamping needs a symmetric, semidefinite mass and stiffness; give the damping "
+            "as a matrix."
         )
     mass, U = jnp.linalg.eigh(jnp.linalg.solve(L, jnp.linalg.solve(L, M).T))
     share = mass * (1 - shift * mass)
@@ -81,7 +82,8 @@ def initial_states(name: str, system: System, X: MatrixLike, u: Array | None = N
     if states.ndim not in (1, 2) or len(states) != system.order or not states.size:
         layout = ", [q, q']" * isinstance(system, SecondOrderSystem)
         raise ModelError(
-            f"{name} has shape {states.shape}; it must have the model's {system.order} states as rows{layout}."
+            f"{name} has shape {states.shape}; it must have the model's {system.order} states as "
+            f"rows{layout}."
         )
     states = states.reshape(system.order, -1)
     if isinstance(system, LQOSystem) and system._singularity and not has_tracer(system, states, u):
@@ -141,8 +143,8 @@ def _structure(
     if has_tracer(system, interval, initial):
         if plan is None and isinstance(system, SecondOrderSystem) and n > WHOLE:
             raise OptionError(
-                "Under jit, vmap or grad, a large structure needs a fixed plan. Call the function once "
-                "outside the transformation, and pass solver=result.solver."
+                "Under jit, vmap or grad, a large structure needs a fixed plan. Call the "
+                "function once outside the transformation, and pass solver=result.solver."
             )
         modal = isinstance(system, SecondOrderSystem) and _is_symmetric_so_far(system)
         room = plan.modes if plan is not None else n if modal else None

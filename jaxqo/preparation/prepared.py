@@ -85,7 +85,7 @@ class Prepared:
 def kept_part(
     model: Realization, A: Array, E: Array, B: Array, Z: Array, basis: Array, algebraic: int = 0
 ) -> KeptPart:
-    """The model's kept states, and after them `E z' = A z + B u`, which add `basis z` to its own."""
+    """The model's kept states, and then `E z' = A z + B u`, which add `basis z` to its own."""
     outputs, earlier = model.outputs, model.kept
     C, M, coupling = outputs.C @ basis, outputs.projected(basis), None
     if M is not None:

@@ -64,7 +64,8 @@ def keeping_unstable(
     if has_tracer(pencil):
         if plan is None or pencil.size > _LARGEST_DENSE:
             raise OptionError(
-                f'Under jit, vmap or grad, unstable="keep" needs a plan and at most {_LARGEST_DENSE} states. '
+                'Under jit, vmap or grad, unstable="keep" needs a plan and at most '
+                f"{_LARGEST_DENSE} states. "
                 "Call the function once outside the transformation, and pass solver=result.solver."
             )
         found = None if plan.split is None else _followed(pencil, plan.split, discrete)

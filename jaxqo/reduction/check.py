@@ -50,14 +50,15 @@ def warn_about_order(result: Reduction, asked: int | None, stabilised: bool) -> 
         remedy = (
             "Try another order, or a smaller solver tolerance."
             if result.interval is None or stabilised
-            else "It can still be accurate on the interval. If the full model is stable, preserve_stability=True "
-            "gives a stable one, which costs up to three times the time, and mostly under twice the error."
+            else "It can still be accurate on the interval. If the full model is stable, "
+            "preserve_stability=True gives a stable one, which costs up to three times the time, "
+            "and mostly under twice the error."
         )
         warn(f"The reduced model is unstable. {remedy}", StabilityWarning)
 
 
 def discarded_shares(solved: Solved, order: int) -> np.ndarray:
-    """For each output, the share of its norm in the states that are cut. Warn if a term vanishes."""
+    """For each output, the share of its norm in the cut states. Warn if a term vanishes."""
     outputs, Z = solved.prepared.weighted().outputs, solved.factors.controllability()
     kept = solved.svd.V[:, :order]
     linear, quadratic = outputs.C @ Z, outputs.projected(Z)
@@ -94,15 +95,16 @@ def discarded_shares(solved: Solved, order: int) -> np.ndarray:
             'pass output_weights="equal"' if alone else "set input_weights to the inputs' real size"
         )
         warn(
-            f"{term} is {whole[kind, output] / np.linalg.norm(whole):.0e} of the model's norm, and has all but vanished "
-            f"from the reduced model. If it matters, {remedy}, or raise the order.",
+            f"{term} is {whole[kind, output] / np.linalg.norm(whole):.0e} of the model's norm, "
+            f"and has all but vanished from the reduced model. If it matters, {remedy}, or raise "
+            "the order.",
             AccuracyWarning,
         )
     return np.asarray(np.linalg.norm(lost, axis=0) / nonzero(np.linalg.norm(whole, axis=0)))
 
 
 def check_response(solved: Solved, cut: Truncated, interval: Interval) -> None:
-    """Compare with a few direct solves where they are cheap, and warn if the singular values lied."""
+    """Compare with a few direct solves, if cheap, and warn if the singular values lied."""
     full, values = solved.prepared.weighted(), np.asarray(cut.values)
     late = isinstance(interval, TimeInterval) and (
         np.size(interval.start) > 1 or interval.start > 0 or full.is_discrete
@@ -130,7 +132,7 @@ def check_response(solved: Solved, cut: Truncated, interval: Interval) -> None:
             gaps[0] / values[0],
             len(full.outputs.C) ** 0.5 * (4 * share + solved.estimate**0.5),
         )
-    else:  # There is no bound. Only the term that dominates the singular values is promised anything.
+    else:  # With no bound, only the term that dominates the singular values is promised anything.
         linear, quadratic = map(
             np.linalg.norm, term_norms(full.outputs, solved.factors.controllability())
         )
@@ -145,8 +147,9 @@ def check_response(solved: Solved, cut: Truncated, interval: Interval) -> None:
         gap, promise = gaps[term] / nonzero(max(peaks[term], usual)), _SLACK * share**0.5
     if gap > promise:
         warn(
-            f"A direct solve differs from the reduced model by {gap:.1e} of the response, where the singular values "
-            f"promise {promise:.1e}. Raise the order, or pass error= to have the error measured.",
+            f"A direct solve differs from the reduced model by {gap:.1e} of the response, where "
+            f"the singular values promise {promise:.1e}. Raise the order, or pass error= to have "
+            "the error measured.",
             AccuracyWarning,
         )
 

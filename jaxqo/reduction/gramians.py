@@ -185,18 +185,26 @@ def report_accuracy(solved: Solved) -> None:
     name, error, tol = type(solved.solver).__name__, float(solved.error), solved.tolerance
     if not np.isfinite(error) or np.isnan(solved.estimate):
         raise PrecisionError(
-            f"{name} found no finite Gramians in {solved.cross.dtype}: the response grows too large, or "
-            "a pole is too near the imaginary axis. Shorten the time interval, or rescale B, C, M."
+            f"{name} found no finite Gramians in {solved.cross.dtype}: the response grows too "
+            "large, or a pole is too near the imaginary axis. Shorten the time interval, or "
+            "rescale B, C, M."
         )
     if error > tol:
-        message = f"the Gramians' estimated error is {error:.1e}, above tol = {tol:.1e}. {solved.solver.advice}"
+        message = (
+            f"the Gramians' estimated error is {error:.1e}, above tol = {tol:.1e}. "
+            f"{solved.solver.advice}"
+        )
     elif solved.converged:
         return
     elif 2 * solved.prepared.error >= solved.estimate:
-        message = f"the structure has more modes that matter than were found, and the response may be off by {solved.estimate:.1e}. Narrow the interval."
+        message = (
+            "the structure has more modes that matter than were found, and the response "
+            f"may be off by {solved.estimate:.1e}. Narrow the interval."
+        )
     else:
         message = (
-            f"the singular values may be off by {solved.estimate:.1e} of the first, since the states magnify "
-            "the Gramians' errors. Use float64, a smaller tol, or a better conditioned realisation."
+            f"the singular values may be off by {solved.estimate:.1e} of the first, since the "
+            "states magnify the Gramians' errors. Use float64, a smaller tol, or a better "
+            "conditioned realisation."
         )
     warn(f"{name} did not converge: {message}", ConvergenceWarning)

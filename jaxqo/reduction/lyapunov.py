@@ -97,7 +97,7 @@ def _solve(operator: Operator, W: Array, method: Method) -> tuple[Array, Array]:
     bound = epsilon(A.dtype) * norm_bound(fixed) * frobenius(known) / nonzero(frobenius(source))
 
     def measured() -> Array:
-        """The bound is far too high for a graded matrix, so solve for the residual and its rounding."""
+        """The bound is far too high for a graded matrix: solve for residual and rounding."""
         image, sizes = (
             fixed @ known + known @ fixed.T,
             xp.abs(fixed) @ xp.abs(known) + xp.abs(known) @ xp.abs(fixed).T,

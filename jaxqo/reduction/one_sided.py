@@ -4,6 +4,8 @@ The basis is the leading part of the displacements' block of `P`, measured in st
 Symmetry and definiteness carry over, and so does stability.
 """
 
+from typing import cast
+
 from jaxqo._support.arrays import decompositions, is_on_host, lax, xp
 from jaxqo._support.tracing import assign, frozen, has_tracer
 from jaxqo._support.types import Array, Real
@@ -43,7 +45,7 @@ def one_sided(
         assert isinstance(system, SecondOrderSystem)
         whole, n = first_order(system), system.order // 2
         rates, states, outputs, back = (
-            xp.ones(n, Z.dtype),
+            cast(Array, xp.ones(n, Z.dtype)),
             prepared.right @ Z,
             state_outputs(system),
             Product(),
@@ -91,7 +93,8 @@ def one_sided(
         and xp.abs(M[:, :count, count:]).max() > 1e-9 * xp.abs(M).max()
     ):
         raise OptionError(
-            "An output multiplies displacements by velocities, which a SecondOrderSystem cannot hold."
+            "An output multiplies displacements by velocities, which a SecondOrderSystem cannot "
+            "hold."
         )
     M, M_velocity = (None, None) if M is None else (M[:, :count, :count], M[:, count:, count:])
     parts = {"mass": mass, "damping": damping, "stiffness": stiffness, "B": B, "D": outputs.D}

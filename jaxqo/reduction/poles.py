@@ -18,7 +18,7 @@ _ON_AXIS = (
 
 
 def allows_poles(prepared: Prepared, interval: Interval, solver: Solver | None = None) -> bool:
-    """Whether a known model is stable. If it is not, raise unless the interval is a band that it suits."""
+    """Whether a known model is stable; if not, raise unless the interval is a suitable band."""
     model = prepared.model
     found = unstable_poles(model.pencil, model.is_discrete, isinstance(solver, DenseSolver))
     if not found.size:
@@ -45,7 +45,8 @@ def allows_poles(prepared: Prepared, interval: Interval, solver: Solver | None =
     )
     if (~harmless & (rates.real > 0)).any():
         warn(
-            f"The model has an unstable pole at {pole_text(complex(found[~harmless][0]))}. Its response in the "
+            f"The model has an unstable pole at {pole_text(complex(found[~harmless][0]))}. Its "
+            "response in the "
             'band exists, but a reduced model need not have that pole; unstable="keep" keeps it.',
             StabilityWarning,
         )
@@ -56,10 +57,14 @@ def _refusal(prepared: Prepared, pole: complex, on_axis: bool) -> UnstableSystem
     if prepared.structure is None or not on_axis:
         return not_stable(pole, prepared.model.is_discrete)
     if pole.imag:
-        cause = f"an undamped resonance at {abs(pole.imag) / 2 / np.pi:.6g} Hz. Add damping, such as ModalDamping(0.01)"
+        cause = (
+            f"an undamped resonance at {abs(pole.imag) / 2 / np.pi:.6g} Hz. "
+            "Add damping, such as ModalDamping(0.01)"
+        )
     else:
         cause = "a pole at zero, from rigid-body modes. Support it"
     return UnstableSystemError(
-        f"The response is not stable, and has no finite norm here: the structure has {cause}, use a "
+        f"The response is not stable, and has no finite norm here: the structure has {cause}, use "
+        "a "
         'band that leaves such poles out or a finite TimeInterval, or reduce with unstable="keep".'
     )

@@ -31,7 +31,7 @@ class Truncated(NamedTuple):
 
 @kernel(1, 2)
 def truncated(solved: Solved, order: int, cutoff: float) -> Truncated:
-    """States whose singular values are not resolved are idle under a trace, and left out otherwise."""
+    """States of unresolved singular values are idle under a trace, and left out otherwise."""
     rows, columns = solved.cross.shape
     if is_on_host():
         order = max(min(order, int(resolved(solved.svd.values, cutoff).sum())), 1)
@@ -84,7 +84,8 @@ def matching_gain(full: Realization, cut: Truncated) -> tuple[Truncated, Array, 
     V, steady = solved[:, :rank] @ A, solved[:, rank : rank + full.inputs]
     reduced = Operator(A + point * identity_like(A), None, DenseLayout())
     B, settled = -A @ settled, settled[:, : full.inputs]
-    N, misfit = steady - V @ settled, xp.zeros((), V.dtype)
+    N = steady - V @ settled
+    misfit: Array = xp.zeros((), V.dtype)
     model = full.changed(reduced, B, V)
     outputs = evolve(model.outputs, D=full.outputs.D + full.outputs.C @ N)
     if not outputs.is_linear:

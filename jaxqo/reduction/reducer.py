@@ -61,7 +61,8 @@ class Request(NamedTuple):
     ) -> "Request":
         if order is None and tol is None and error is None:
             raise OptionError(
-                "Say how far to reduce: pass order, error for a relative H2 error, or tol for a cut relative to σ₁."
+                "Say how far to reduce: pass order, error for a relative H2 error, or tol for a "
+                "cut relative to σ₁."
             )
         if match and second_order:
             raise OptionError(
@@ -105,7 +106,8 @@ class Reducer:
         self._blends: dict[int, Blend] = {}
         if request.order is not None and request.order < self.kept:
             raise OptionError(
-                f"The model has {self.kept} poles that must be kept, so order {request.order} is too low; raise it."
+                f"The model has {self.kept} poles that must be kept, so order {request.order} is "
+                "too low; raise it."
             )
         self.most = (request.order or system.order + self.kept) - self.kept
         if not traced and not (request.second_order and request.tol is None):
@@ -188,6 +190,7 @@ class Reducer:
         if room not in self._blends:
             self._blends[room] = blend_of(self.solved, self.limit, order, plan, self.traced)
         blend = self._blends[room]
+        share: Real
         if self.traced:
             least = 0.0 if plan is None or plan.blend is None else plan.blend
             cut, share = first_stable(blend, order, self.cutoff, least)
@@ -248,9 +251,9 @@ class Reducer:
         )
         values = self.gramians._padded(cut.values) if self.traced else self.gramians.singular_values
         dual = mass_times(self.system, W, transpose=True)
-        rom, V, W, dual = to_device((rom, V, W, None if dual is W else dual))
+        rom, V, W, weighted = to_device((rom, V, W, None if dual is W else dual))
         result = Reduction(
-            cast(System, rom), values, V, W, solver, self.gramians.interval, info, dual
+            cast(System, rom), values, V, W, solver, self.gramians.interval, info, weighted
         )
         return result if self.traced else self._reviewed(result, chosen)
 
@@ -263,8 +266,8 @@ class Reducer:
         )
         if self.misfit > epsilon(self.system.dtype) ** 0.5:
             warn(
-                "The quadratic output's steady state is not matched, since the reduced model has too "
-                f"few states for {self.system.inputs} inputs. Raise the order.",
+                "The quadratic output's steady state is not matched, since the reduced model has "
+                f"too few states for {self.system.inputs} inputs. Raise the order.",
                 OrderWarning,
             )
         if chosen.missed:
@@ -274,7 +277,8 @@ class Reducer:
                 else "Rounding, or the rule for stability, allows no better."
             )
             warn(
-                f"The error is {chosen.error:.1e} at order {result.info.order}, and {request.error:.1e} was asked for. {remedy}",
+                f"The error is {chosen.error:.1e} at order {result.info.order}, and "
+                f"{request.error:.1e} was asked for. {remedy}",
                 AccuracyWarning,
             )
         if chosen.prepared is not None and self.most and chosen.cut.used:
@@ -301,7 +305,8 @@ class Reducer:
         if not doubt < _POLE_AT_ZERO:
             where = "one" if prepared.model.is_discrete else "zero"
             raise ModelError(
-                f"A pole at {where}, to rounding, leaves no steady state; leave match_steady_state out."
+                f"A pole at {where}, to rounding, leaves no steady state; leave "
+                "match_steady_state out."
             )
         return cut
 

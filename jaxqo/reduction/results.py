@@ -101,7 +101,7 @@ class Gramians:
 
     @property
     def singular_values(self) -> Array:
-        """All that were computed, largest first. They need no order, and ties keep their gradient."""
+        """All that were computed, largest first. They need no order; ties keep a gradient."""
         solved = self._solved
         if has_tracer(solved.cross):
             with on_host(False):
@@ -175,7 +175,8 @@ class Reduction:
         states = real_array("x0", x0, self.W.dtype)
         if states.ndim not in (1, 2) or len(states) != len(self.W):
             raise ModelError(
-                f"x0 has shape {states.shape}; it must have the model's {len(self.W)} states as rows."
+                f"x0 has shape {states.shape}; it must have the model's {len(self.W)} states as "
+                "rows."
             )
         return jnp.matmul(
             (self.W if self._dual is None else self._dual).T, states, precision="highest"

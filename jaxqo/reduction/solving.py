@@ -210,10 +210,10 @@ def solve_known(prepared: Prepared, interval: Interval, solver: Solver | None) -
     solved = None
     if checked or not prepared.choices.stable or lazily:
         solved = attempt(prepared, units, interval, solver, False)
-    if not checked and prepared.choices.stable and (solved is None or not solved.error < 1e-3):
-        if not allows_poles(in_coordinates(prepared, units), interval, solver):
-            prepared, solved = prepared.choosing(stable=False), None
-            solver = None if isinstance(solver, DenseSolver) else solver
+    doubted = not checked and prepared.choices.stable and not (solved and solved.error < 1e-3)
+    if doubted and not allows_poles(in_coordinates(prepared, units), interval, solver):
+        prepared, solved = prepared.choosing(stable=False), None
+        solver = None if isinstance(solver, DenseSolver) else solver
     solved = attempt(prepared, units, interval, solver, False) if solved is None else solved
     return solved if solved.converged else _improved(prepared, units, solved, interval, solver)
 

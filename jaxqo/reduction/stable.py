@@ -1,9 +1,9 @@
 """A stable model that is still accurate on the interval.
 
 Truncate with `(1 − s) P + s P₀` and `(1 − t) Q + t Q₀`, where `P₀` and `Q₀` are the unlimited
-Gramians scaled to the same traces. Tiny shares keep the limited model's accuracy, and `s = t = 1` is
-plain balanced truncation, which is stable. So is `t = 1` alone, and `s = 0` keeps the states that
-matter on the interval, which is mostly the best. Each is a true projection.
+Gramians scaled to the same traces. Tiny shares keep the limited model's accuracy, and `s = t = 1`
+is plain balanced truncation, which is stable. So is `t = 1` alone, and `s = 0` keeps the states
+that matter on the interval, which is mostly the best. Each is a true projection.
 """
 
 import itertools
@@ -152,7 +152,7 @@ def best_stable(
     judge: Judge,
     finish: Callable[[Prepared, Truncated], Truncated],
 ) -> tuple[Truncated, float]:
-    """The stable model with the least error, or else plain truncation; and its place in the scan."""
+    """The stable model with the least error, else plain truncation; and its place in the scan."""
     stable: list[tuple[float, int, Truncated]] = []
     goal = 0.0
     for index, shares in enumerate(_SHARES):

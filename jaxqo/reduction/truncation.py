@@ -56,7 +56,7 @@ def reduce(
             poles count, and algebraic states do not. Static under a trace, and required there.
         interval: A `TimeInterval` (TLBT), a `FrequencyBand` (FLBT) or `None` (BT).
         tol: Keep the states with `σ_i > tol σ₁`.
-        error: Take the smallest order whose measured relative H2 error on the interval is at most this.
+        error: Take the smallest order whose measured relative H2 error is at most this.
         solver: The Gramian solver. `None` chooses one.
         preserve_stability: `True` gives a stable model that is still accurate on the interval.
             `"definite"` is Gugercin and Antoulas' rule, which gives up much of that accuracy.
@@ -149,6 +149,7 @@ def _tightened(solver: Solver, system: System) -> Solver:
 
 
 def _is_same(system: System, other: System) -> bool:
+    layout: object
     (ours, layout), (theirs, other_layout) = jax.tree.flatten(system), jax.tree.flatten(other)
     return bool(layout == other_layout) and all(
         a is b or (not has_tracer(a, b) and np.array_equal(a, b))

@@ -52,7 +52,7 @@ def weigh(
         solved = solve(lax.stop_gradient(prepared.choosing(weights=tuple(weights))))
         weighted = solved.prepared.weighted()
         if side:
-            norms = xp.hypot(*term_norms(weighted.outputs, solved.factors.controllability()))
+            norms: Array = xp.hypot(*term_norms(weighted.outputs, solved.factors.controllability()))
             weights[1] = weights[1] * power_of_two(nonzero(norms.max()) / nonzero(norms))
         else:
             norms = column_norms(solved.factors.observability().T @ weighted.B)
@@ -79,6 +79,7 @@ def _checked(name: str, weights: Weights, length: int, dtype: DType) -> Array:
         or (not has_tracer(values) and (np.any(values < 0) or not np.any(values)))
     ):
         raise OptionError(
-            f'{name} must be "equal" or {length} number(s) of 0 or more, not all 0; it is {weights!r}.'
+            f'{name} must be "equal" or {length} number(s) of 0 or more, not all 0; it is '
+            f"{weights!r}."
         )
     return values.ravel() * xp.ones(length, dtype)

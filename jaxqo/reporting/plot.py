@@ -23,7 +23,7 @@ from jaxqo.reduction.results import Gramians
 
 Axes: TypeAlias = Foreign
 Shown: TypeAlias = Foreign
-"""A model, a result that holds one, a response that is already computed, or a dictionary of those."""
+"""A model, a result that holds one, a computed response, or a dictionary of those."""
 _FULL = {"color": "0.25", "linewidth": 2.5, "alpha": 0.6, "label": "full model"}
 _TIME = "time (s)"
 

@@ -125,7 +125,7 @@ def test_a_random_model_loads_exactly_or_is_refused(writer, seed, digits, whole)
         try:
             system = jq.load(written(Path(folder), (DEFAULTS | OTHERS)[writer], model))
         except JaxqoError as error:
-            assert writer in OTHERS or "two readings" in str(error) and whole and not digits, str(
+            assert writer in OTHERS or ("two readings" in str(error) and whole and not digits), str(
                 error
             )
             return

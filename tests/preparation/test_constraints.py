@@ -246,7 +246,7 @@ def test_mistakes_name_their_cause():
     with pytest.raises(ModelError, match="inconsistent"):
         jq.simulate(system, np.zeros((2, 2)), [0, 1], np.arange(system.order))
     pairs = sp.kron(sp.eye_array(1500), np.ones((2, 2)))
-    with pytest.raises(SingularMassError, match="pattern does not show.*FrequencyBand"):
+    with pytest.raises(SingularMassError, match=r"pattern does not show.*FrequencyBand"):
         jq.reduce(
             jq.LQOSystem(
                 -models.chain(3000) - sp.eye_array(3000), np.ones(3000), np.ones(3000), E=pairs

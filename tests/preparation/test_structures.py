@@ -304,9 +304,9 @@ def test_refining_and_tuning_keep_the_second_order():
 
 
 def test_mistakes_name_their_cause():
-    with pytest.raises(UnstableSystemError, match="undamped resonance at .* Hz.*ModalDamping"):
+    with pytest.raises(UnstableSystemError, match=r"undamped resonance at .* Hz.*ModalDamping"):
         jq.reduce(chain("modal").replace(damping=None), 4, jq.FrequencyBand(0.5, 2))
-    with pytest.raises(UnstableSystemError, match="rigid-body modes.*band"):
+    with pytest.raises(UnstableSystemError, match=r"rigid-body modes.*band"):
         jq.reduce(
             jq.SecondOrderSystem(
                 np.eye(2), jq.Rayleigh(0, 0.1), [[1, -1], [-1, 1]], [1, 0], [1, 0]

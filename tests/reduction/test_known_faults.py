@@ -1,4 +1,4 @@
-"""Ordinary models on which a Gramian can be accurate and the answer wrong, with the right values."""
+"""Ordinary models on which a Gramian can be accurate and the answer wrong."""
 
 import control
 import jax

@@ -42,17 +42,19 @@ class Export:
     sources: list[Path]
 
     def index(self, node: int, direction: int | str) -> int:
-        """The row of a node's direction, counted from 0. Directions are 1 to 6, or `"x"` to `"rz"`."""
+        """The row, from 0, of a node's direction: 1 to 6, or `"x"` to `"rz"`."""
         if self.coordinates is None:
             raise OptionError(
-                "The export does not say which node each equation belongs to. Put its mapping file beside it, or give equations by number."
+                "The export does not say which node each equation belongs to. Put its mapping "
+                "file beside it, or give equations by number."
             )
         code = DIRECTIONS.get(str(direction).lower(), direction)
         rows = np.flatnonzero(self.coordinates[:, 0] == node)
         if not rows.size:
             nodes = self.coordinates[:, 0]
             raise OptionError(
-                f"There is no node {node} in the export, or it is fixed. Its nodes lie between {nodes.min()} and {nodes.max()}."
+                f"There is no node {node} in the export, or it is fixed. Its nodes lie between "
+                f"{nodes.min()} and {nodes.max()}."
             )
         present = self.coordinates[rows, 1].tolist()
         if str(code) not in map(str, present):
@@ -92,7 +94,8 @@ class Entries(NamedTuple):
         require_size(self.name, (size, size), len(i))
         if not len(i) or (coordinates is None and size > 100 * len(i) + 1000):
             raise FileFormatError(
-                f"{self.name} holds {len(i)} entries for {size} equations, so it is truncated or damaged. Export it again."
+                f"{self.name} holds {len(i)} entries for {size} equations, so it is truncated or "
+                "damaged. Export it again."
             )
         return whole(self.name, from_entries(self.name, np.c_[i, j, self.values], (size, size), 0))
 
@@ -104,7 +107,8 @@ def coordinate_keys(coordinates: np.ndarray) -> np.ndarray:
 def whole_numbers(name: str, values: np.ndarray, most: float = 1e15) -> np.ndarray:
     if not np.all((abs(values) < most) & (values == np.round(values))):
         raise FileFormatError(
-            f"{name} is damaged: a node, direction or equation is no whole number in range. Export it again."
+            f"{name} is damaged: a node, direction or equation is no whole number in range. "
+            "Export it again."
         )
     return values.astype(np.int64)
 

@@ -44,7 +44,8 @@ def parse_dmig(file: str, text: str) -> dict[str, Entries]:
         if role and (name.startswith(("K4", "KD")) or role in found):
             if not name.startswith(("K4", "KD")):
                 raise FileFormatError(
-                    f"{file} has two matrices for the {role}, {found[role].name} and {name}. Punch one of them."
+                    f"{file} has two matrices for the {role}, {found[role].name} and {name}. "
+                    "Punch one of them."
                 )
             warn(f"{name} in {file}, a structural damping or differential stiffness, is left out.")
         elif role:

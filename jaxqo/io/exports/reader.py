@@ -83,7 +83,10 @@ def _role(file: Path) -> tuple[str, str] | None:
         for match in re.finditer(word, name)
     ]
     for role, letter in () if matches else _ROLE_LETTERS.items():
-        pattern = rf"(?<![a-z]){letter}(?=(matrix|mat|mtx|global|full)?([^a-z]|$))|(?<=mat){letter}\b|(?<=matrix){letter}\b"
+        pattern = (
+            rf"(?<![a-z]){letter}(?=(matrix|mat|mtx|global|full)?([^a-z]|$))"
+            rf"|(?<=mat){letter}\b|(?<=matrix){letter}\b"
+        )
         matches += [(-match.start(), role, match) for match in re.finditer(pattern, name)]
     if not matches:
         return None
@@ -107,7 +110,8 @@ def export_files(path: Path, beside: list[Path]) -> dict[str, Path]:
         ] or complete
     if len(complete) > 1:
         raise FileFormatError(
-            f"{path} holds several exports; give one of {', '.join(min(job.values()).name for job in complete)}."
+            f"{path} holds several exports; give one of "
+            f"{', '.join(min(job.values()).name for job in complete)}."
         )
     if not complete and _punched(path, beside):
         return {}
@@ -116,7 +120,8 @@ def export_files(path: Path, beside: list[Path]) -> dict[str, Path]:
         others = [job[role] for job in jobs.values() if role in job and len(job) == 1]
         if role not in files and len(others) != 1:
             raise FileFormatError(
-                f"No {role} matrix was found at {path}. Export it too, under a name such as job_STIF1.mtx and job_MASS1.mtx, job.sti and job.mas, or K.mtx and M.mtx."
+                f"No {role} matrix was found at {path}. Export it too, under a name such as "
+                "job_STIF1.mtx and job_MASS1.mtx, job.sti and job.mas, or K.mtx and M.mtx."
             )
         files = files if role in files else files | {role: others[0]}
     return files
@@ -144,12 +149,14 @@ def _from_cards(path: Path, beside: list[Path]) -> Export:
         own = nastran.parse_dmig(file.name, Source.of(file).text())
         if own.keys() & found.keys():
             raise FileFormatError(
-                f"{path} holds several exports; give {read[0].name} or {file.name}, in a folder with its companions alone."
+                f"{path} holds several exports; give {read[0].name} or {file.name}, in a folder "
+                "with its companions alone."
             )
         found, read = found | own, [*read, file]
     if missing := {"mass", "stiffness"} - found.keys():
         raise FileFormatError(
-            f"{path} has no DMIG cards for the {min(missing)}, or is truncated. Punch KAAX and MAAX with PARAM,EXTOUT,DMIGPCH."
+            f"{path} has no DMIG cards for the {min(missing)}, or is truncated. Punch KAAX and "
+            "MAAX with PARAM,EXTOUT,DMIGPCH."
         )
     return _checked(*_on_shared_coordinates(found), "Nastran DMIG", read)
 
@@ -177,7 +184,8 @@ def parse_matrix(name: str, text: str) -> tuple[Foreign, str]:
     )
     if table.shape[1] not in (3, 5):
         raise FileFormatError(
-            f"{name} is truncated, or its lines are neither row, column and value nor Abaqus' five numbers. Export it again."
+            f"{name} is truncated, or its lines are neither row, column and value nor Abaqus' "
+            "five numbers. Export it again."
         )
     places = whole_numbers(name, table[:, :-1])
     if table.shape[1] == 3:
@@ -203,7 +211,8 @@ def _from_matrices(files: dict[str, Path], beside: list[Path]) -> Export:
         return _checked(*_on_shared_coordinates(matrices), kind, sources)
     if any(by_node):
         raise FileFormatError(
-            f"{' and '.join(file.name for file in sources)} are in different forms; export them alike."
+            f"{' and '.join(file.name for file in sources)} are in different forms; export them "
+            "alike."
         )
     suffix = {"CalculiX": ".dof", "Abaqus coordinate": ".inp"}.get(kind, ".mapping")
     maps = [file for file in beside if file.suffix.lower() == suffix]
@@ -236,7 +245,8 @@ def _checked(
     )
     if len(set(sizes.values())) > 1:
         raise FileFormatError(
-            f"The sizes differ: {sizes}. One file is truncated or from another model; export them again together."
+            f"The sizes differ: {sizes}. One file is truncated or from another model; export them "
+            "again together."
         )
     for role in ("stiffness", "mass"):
         X = matrices[role]
@@ -248,11 +258,13 @@ def _checked(
             role == "stiffness" and kind in ("Harwell–Boeing", "Matrix Market")
         ):
             raise FileFormatError(
-                f"The {role} couples equations that have no diagonal entry, so its file is truncated. Export it again."
+                f"The {role} couples equations that have no diagonal entry, so its file is "
+                "truncated. Export it again."
             )
         if kind == "Abaqus coordinate" and lopsided.any():
             raise FileFormatError(
-                f"The {role} has entries whose mirror images are missing, so its file is truncated. Export it again."
+                f"The {role} has entries whose mirror images are missing, so its file is "
+                "truncated. Export it again."
             )
     return Export(
         matrices["mass"], matrices["stiffness"], matrices.get("damping"), coordinates, kind, sources

@@ -52,7 +52,7 @@ def _pivoted_cholesky(P: Array) -> tuple[Array, Array]:
     if is_on_host():
         return _by_lapack(np.asarray(P), float(floor))
     # Where no pivot comes near rounding, their order does not matter, and the loop is skipped.
-    plain = lax.linalg.cholesky(P, symmetrize_input=False)
+    plain = lax.linalg.cholesky(xp.asarray(P), symmetrize_input=False)
     definite = xp.all(plain.diagonal() ** 2 > _SAFE_PIVOT * epsilon(P.dtype) * P.diagonal())
 
     def unfinished(diagonal: Array) -> Array:

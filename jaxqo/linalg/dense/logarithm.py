@@ -91,7 +91,7 @@ def _log1p(N: Array, upper_half_plane: bool) -> Array:
         (identity + N, N, xp.int32(0)),
     )
 
-    def add_node(total: Array, node: PyTree) -> tuple[Array, None]:
+    def add_node(total: PyTree, node: PyTree) -> tuple[PyTree, None]:
         return total + node[1] * xp.linalg.solve(identity + node[0] * N, N), None
 
     rule = gauss_legendre(_PADE_NODES, N.real.dtype)

@@ -91,7 +91,7 @@ def _balancing_pair_jvp(order: int, cutoff: float, primals: PyTree, tangents: Py
     dV1 = V @ (common - opposed) + (left_image - V @ Xt) * weights**2
     core = xp.where(ties[:order], (X + Xt)[:order] / 2, 0)
     roots = xp.sqrt(kept)
-    d_weights = -core * (xp.outer(weights, weights) / nonzero(roots[:, None] + roots))
+    d_weights = -core * (weights[:, None] * weights / nonzero(roots[:, None] + roots))
 
     d_values = (U * (dH @ V)).sum(0)
     return (

@@ -38,7 +38,7 @@ def deflate(A: np.ndarray, E: np.ndarray, B: np.ndarray) -> Deflation | None:
         polynomial.append(
             columns[:, None] * (right @ X) * (np.linalg.norm(X) > tol * size) / rate**power
         )
-        X, size = nilpotent @ X, size * max(np.linalg.norm(nilpotent), 1)
+        X, size = nilpotent @ X, size * max(float(np.linalg.norm(nilpotent)), 1)
     finite = (_complement(A.T @ left), _complement(A @ right))
     return Deflation(columns[:, None] * finite[0], rows[:, None] * finite[1], polynomial)
 

@@ -1,6 +1,7 @@
 """Pencils that are defined through another one, and have no matrices of their own."""
 
 import abc
+from typing import cast
 
 import numpy as np
 
@@ -120,7 +121,7 @@ class Cayley(Implicit):
         return self.inner.apply(X) + self.inner.mass(X)
 
     def inner_factor(self, shift: Scalar, step: Real) -> Inverse:
-        return self.inner.factor(shift + step, step - shift)
+        return self.inner.factor(shift + step, cast(Real, step - shift))
 
     def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
         return inner.solve(X)

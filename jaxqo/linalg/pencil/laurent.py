@@ -1,8 +1,8 @@
-"""`(sE − A)⁻¹ = Σ_p φ_p sᵖ` about infinity, for a singular `E` whose structure shows in its pattern.
+"""`(sE − A)⁻¹ = Σ_p φ_p sᵖ` about infinity, for a singular `E` whose pattern shows its kind.
 
 Pryce's offsets say how often each equation is differentiated (`c`) and each state appears
-differentiated (`d`). Then `diag(sᶜ) (sE − A) diag(s⁻ᵈ) = J₀ + J₁/s + …` with a regular `J₀`, and one
-factorisation of `J₀` gives every coefficient. Those with `p ≥ 0` are the polynomial part, and
+differentiated (`d`). Then `diag(sᶜ) (sE − A) diag(s⁻ᵈ) = J₀ + J₁/s + …` with a regular `J₀`, and
+one factorisation of `J₀` gives every coefficient. Those with `p ≥ 0` are the polynomial part, and
 `φ₋₁ E` projects on the finite poles. This covers any index, in any order of states and equations.
 """
 
@@ -49,7 +49,7 @@ class Offsets:
             partner = csgraph.maximum_bipartite_matching(graph, perm_type="row")
             if (partner >= 0).all():
                 return cls(A, E, equations, states)
-            # Differentiate all that competes with an unmatched equation for its states (Pantelides).
+            # Differentiate all that competes for an unmatched equation's states (Pantelides).
             reached = np.ones(size, bool)
             reached[partner[partner >= 0]] = False
             frontier, touched = np.flatnonzero(reached), np.zeros(size, bool)
@@ -114,7 +114,7 @@ class Laurent:
     def coefficients(
         self, B: Array, powers: Sequence[int], short_in: bool = False, short_out: bool = False
     ) -> list[Array]:
-        """`φ_p B` for each power. A short side has the differential rows alone, and saves solves."""
+        """`φ_p B` for each power. A short side, of differential rows alone, saves solves."""
         c, d, (rows, columns) = self.offsets.equations, self.offsets.states, self.differential
         c, d = (d.max() - d, d.max() - c) if self.transposed else (c, d)
         top, wanted = int((c[rows] if short_in else c).max()), d[columns] if short_out else d

@@ -139,7 +139,7 @@ class BandLayout:
             pair = step[0] @ xp.vstack([top, step[1]])
             return pair[width:], pair[:width]
 
-        def substitute(later: Array, step: PyTree) -> tuple[Array, Array]:
+        def substitute(later: PyTree, step: PyTree) -> tuple[PyTree, Array]:
             x = step[0] @ xp.vstack([step[1], later])
             return xp.vstack([x, later[:width]]), x
 

@@ -1,7 +1,7 @@
 """Find units for the states in which rounding errors and norms mean something."""
 
 from jaxqo._support.arrays import lax, xp
-from jaxqo._support.types import Array
+from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import nonzero
 from jaxqo.linalg.sparse.matrix import Matrix, Triplets, entrywise
@@ -20,7 +20,7 @@ def equation_scale(operator: Operator, states: Array) -> Array:
 
 def symmetric_scale(operator: Operator) -> Array:
     """For both sides of a symmetric pencil, which stays symmetric: all 1, unless `E` is uneven."""
-    sizes = abs(lax.stop_gradient(operator.mass_matrix()).diagonal())
+    sizes = xp.abs(lax.stop_gradient(operator.mass_matrix()).diagonal())
     return _powers_of_two(-xp.log2(nonzero(sizes)) / 2, _WIDEST_SPREAD / 2)
 
 
@@ -54,7 +54,7 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
         entering, leaving = links(scale)
         return xp.log2((rows + local * (0.1 + entering)) / (columns + local * (0.1 + leaving)))
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def sweep(state: PyTree) -> PyTree:
         exponent = state[0] + state[1] / 4
         return exponent, imbalance(exponent), state[2] + 1
 
@@ -72,10 +72,10 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array) -> Array:
 
 def _magnitudes(operator: Operator) -> tuple[Matrix, Array]:
     """The off-diagonal and diagonal sizes of `A`, with `E`'s added in `A`'s units."""
-    sizes = abs(operator.combination(0.0, 1.0))
+    sizes = xp.abs(operator.combination(0.0, 1.0))
     if operator.E is not None:
         rate = xp.abs(operator.A.diagonal()).sum() / nonzero(xp.abs(operator.E.diagonal()).sum())
-        sizes = sizes + rate * abs(operator.combination(1.0, 0.0))
+        sizes = sizes + rate * xp.abs(operator.combination(1.0, 0.0))
     if isinstance(operator.A, Triplets):
         off_diagonal = xp.where(operator.A.rows == operator.A.columns, 0, sizes)
         return operator.A.with_values(off_diagonal), operator.A.with_values(sizes).diagonal()

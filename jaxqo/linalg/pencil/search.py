@@ -74,7 +74,7 @@ def search_unstable(pencil: Pencil, thorough: bool, hints: Sequence[complex] = (
 
 
 def _is_dissipative(pencil: Pencil) -> bool:
-    """Whether `E` is symmetric and definite and `A + Aᵀ` negative definite, which proves stability."""
+    """Whether `E` and `−(A + Aᵀ)` are symmetric and definite, which proves stability."""
     if isinstance(pencil, Constrained):
         return (block := _without_workless_constraints(pencil)) is not None and _is_dissipative(
             block
@@ -109,7 +109,7 @@ def _is_dissipative(pencil: Pencil) -> bool:
 
 
 def _without_workless_constraints(pencil: Constrained) -> Operator | None:
-    """The differential block of `[[A, G], [±Gᵀ, 0]]`, whose constraints neither add nor take energy."""
+    """The differential block of `[[A, G], [±Gᵀ, 0]]`, whose constraints do no work."""
     rows, columns = pencil.series.differential
     if not isinstance(pencil.inner, Operator) or not np.array_equal(rows, columns):
         return None

@@ -74,7 +74,8 @@ def not_stable(pole: complex, discrete: bool = False) -> UnstableSystemError:
     edge = "unit circle" if discrete else "imaginary axis"
     note = f", within rounding of the {edge}" if growth(np.array(pole), discrete) < 0 else ""
     error = UnstableSystemError(
-        f"The model is not stable: it has a pole at {pole_text(pole)}{note}, so its Gramians do not "
+        f"The model is not stable: it has a pole at {pole_text(pole)}{note}, so its Gramians do "
+        "not "
         'exist here. Reduce with unstable="keep" to keep such poles, or use a finite '
         "TimeInterval(0, T), or a FrequencyBand that leaves out poles on the axis."
     )

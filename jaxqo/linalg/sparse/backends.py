@@ -1,7 +1,8 @@
 """Direct factorisations of sparse matrices on the host, behind one interface.
 
 `rslab` orders by nested dissection, takes `L D Lᵀ` of a symmetric matrix, and analyses a pattern
-once for all shifts. LAPACK serves narrow bands, and SuperLU small matrices and any that `rslab` fails on.
+once for all shifts. LAPACK serves narrow bands, and SuperLU small matrices and any that `rslab`
+fails on.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""The derivative of `leftᵀ X right` for fixed bases, without a copy of them for each entry of `X`."""
+"""The derivative of `leftᵀ X right` for fixed bases, with no copy of them for each entry of `X`."""
 
 import functools
 from typing import cast
@@ -42,7 +42,7 @@ def _sparse_slope_jvp(pattern: Pattern, primals: PyTree, tangents: PyTree) -> Py
     rows, columns = chunks(pattern.rows), chunks(pattern.columns)
 
     def forward(_: object, change: Array) -> Array:
-        def add(image: Array, part: PyTree) -> tuple[Array, None]:
+        def add(image: jax.Array, part: PyTree) -> tuple[jax.Array, None]:
             return image.at[part[1]].add(part[0][:, None] * right[part[2]]), None
 
         return cast(

@@ -40,7 +40,7 @@ Observed = Callable[[np.ndarray], np.ndarray]
 
 
 def first_shift(structure: Structure, interval: Interval) -> float:
-    """`σ`, about the square of the frequencies that matter, and large enough to outweigh rounding."""
+    """`σ`, about the square of the frequencies that matter, and well above rounding."""
     mass, stiffness = structure.diagonals
     ratios = abs(stiffness[mass > 0]) / mass[mass > 0]
     typical = float(np.median(ratios[ratios > 0])) if ratios.any() else 1.0
@@ -151,7 +151,7 @@ class _Growth:
         return sources[:, sources.any(0)]
 
     def _inverse(self, point: complex, fresh: bool) -> Inverse:
-        """The factors whose `τ` suits this point best, which are new ones if `fresh` and none does."""
+        """The factors whose `τ` suits this point best; new ones if `fresh` and none does."""
         structure = self.structure
         tau = (point**2 + structure.a * point) / (1 + structure.b * point)
         wanted = 1.003 * tau.real if abs(tau.imag) < 0.3 * abs(tau) else abs(tau)

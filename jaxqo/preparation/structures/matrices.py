@@ -61,10 +61,8 @@ class Structure:
         if damping is None:
             return cls(pencil)
         matrix = to_scipy(damping)
-        a, b, rest = _rayleigh_fit(
-            *map(scipy.sparse.csr_array, (to_scipy(pencil.E), matrix, to_scipy(pencil.A))),
-            epsilon(matrix.dtype),
-        )
+        M, D, K = map(scipy.sparse.csr_array, (to_scipy(pencil.E), matrix, to_scipy(pencil.A)))
+        a, b, rest = _rayleigh_fit(M, D, K, epsilon(matrix.dtype))
         return cls(pencil, a, b, rest=rest if rest.nnz else None)
 
     @property

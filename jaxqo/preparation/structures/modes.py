@@ -1,4 +1,4 @@
-"""Rayleigh–Ritz on a basis that is orthonormal in `S = K + σ M`, which is definite for any structure."""
+"""Rayleigh–Ritz on a basis orthonormal in `S = K + σ M`, which is definite for any structure."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,9 +1,10 @@
 """The modal model that stands for a structure, in the states `[rate η, η']`.
 
-`q = shapes η` with shapes of unit mass. The basis is held fixed under differentiation: it also holds
-the outputs' own responses, so first derivatives are as accurate as those.
+`q = shapes η` with shapes of unit mass. The basis is held fixed under differentiation: it also
+holds the outputs' own responses, so first derivatives are as accurate as those.
 """
 
+import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -99,16 +100,14 @@ def modal_surrogate(
         if found is None:
             return None
         modal = as_type(found, B.dtype)
-        coupled = np.count_nonzero(modal.damping) > np.count_nonzero(modal.damping.diagonal())
+        coupled = bool(np.count_nonzero(modal.damping) > np.count_nonzero(modal.damping.diagonal()))
     rank, n = len(modal.squares), system.order // 2
     right = BlockDiagonal(modal.shapes / modal.rates, modal.shapes)
     left = BlockDiagonal(modal.images * modal.rates, modal.shapes)
     zero, rates, loads = xp.zeros((rank, rank), B.dtype), xp.diag(modal.rates), modal.shapes.T @ B
     mass, damping, stiffness = zero, modal.damping, xp.diag(modal.squares)
-    A, E = (
-        xp.block([[zero, rates], [-stiffness / modal.rates, -damping]]),
-        xp.zeros((2 * rank,) * 2, B.dtype),
-    )
+    A = _square(zero, rates, -stiffness / modal.rates, -damping)
+    E: Array = xp.zeros_like(A)
     if has_tracer(system):
         change, E = _slopes(system, modal, left, right)
         mass, damping, stiffness = (
@@ -212,22 +211,24 @@ def _slopes(
         losses = losses + xp.diag(2 * moved.ratio * w)
     else:
         losses = zero if damping is None else slope_of_form(cast(StoredMatrix, damping), V, V)
-    change = xp.block([[zero, zero], [-stiffness / modal.rates, -losses]])
-    return xp.asarray(change, V.dtype), xp.block([[zero, zero], [zero, mass]])
+    change = _square(zero, zero, -stiffness / modal.rates, -losses)
+    return xp.asarray(change, V.dtype), _square(zero, zero, zero, mass)
+
+
+def _square(*blocks: Array) -> Array:
+    return xp.vstack([xp.hstack(blocks[:2]), xp.hstack(blocks[2:])])
 
 
 def _traced_modes(given: PyTree, tol: float, room: int) -> Modal:
     n, dtype = given[0].order // 2, given[1].dtype
-    shapes = Modal(
-        *(
-            jax.ShapeDtypeStruct(shape, dtype)
-            for shape in ((n, room), (n, room), (room,), (room, room), (room,), ())
-        )
+    shapes = Modal._make(
+        jax.ShapeDtypeStruct(shape, dtype)
+        for shape in ((n, room), (n, room), (room,), (room, room), (room,), ())
     )
 
     def padded(*given: PyTree) -> Modal:
         try:
-            modal = _modes(*given, tol, room)
+            modal = functools.partial(_modes, tol=tol, capacity=room)(*given)
         finally:
             release_factors()
         if modal is None:
@@ -235,7 +236,8 @@ def _traced_modes(given: PyTree, tol: float, room: int) -> Modal:
         more, rate = (0, room - len(modal.squares)), float(np.median(modal.rates))
         idle = np.arange(room) >= len(modal.squares)  # Damped modes that nothing reaches.
         return Modal(
-            *(np.pad(X, ((0, 0), more)) for X in modal[:2]),
+            np.pad(modal[0], ((0, 0), more)),
+            np.pad(modal[1], ((0, 0), more)),
             np.pad(modal.squares, more) + idle * rate**2,
             np.pad(modal.damping, more) + np.diag(idle * rate),
             np.pad(modal.rates, more) + idle * rate,

@@ -128,7 +128,7 @@ def _equation_error(
     interval: Interval,
     checked: bool,
 ) -> Array:
-    """Rounding in a row of the Schur form, over that row's decay, by the row's share of a Gramian."""
+    """Rounding in a row of the Schur form, over its decay, times its share of a Gramian."""
     solved, sources = lax.stop_gradient((solved, sources))
     rounding, decays = equation.sensitivities(A, solved[0])
     stable, decays, error = xp.all(decays > 0), nonzero(xp.abs(decays)), xp.zeros((), A.dtype)

@@ -244,7 +244,7 @@ class KrylovBasis:
                 new = self._append(X, _NOVEL * np.linalg.norm(X))
 
     def _append(self, X: Array, floor: float) -> np.ndarray:
-        X = np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else X
+        X = np.hstack([X.real, X.imag]) if np.iscomplexobj(X) else np.asarray(X)
         size = np.linalg.norm(X)
         if not 0 < size < np.inf:
             return X[:, :0]

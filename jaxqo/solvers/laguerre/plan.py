@@ -27,7 +27,7 @@ def series_errors(
     weights: Array,
     lengths: Sequence[int],
 ) -> tuple[Array, Array]:
-    """The Gramians' relative error from each number of terms, up to half of `F`, and about `‖Y‖`."""
+    """The Gramians' relative error by number of terms, up to half of `F`, and about `‖Y‖`."""
     resolvent, alpha, F, drive, weights = lax.stop_gradient((resolvent, alpha, F, drive, weights))
     sketch = long_probes(F.shape[1], 12, F.dtype).T
     dual = laguerre_coefficients(resolvent.T, alpha, drive.sketch(), len(F), sketch.__matmul__)
@@ -119,8 +119,8 @@ def choose_series(
             points = list(itertools.product(alphas.tolist(), dampings))
             for zoom in (3**0.5, 3**0.25, None):
                 for point in points:
-                    typed = jax.tree.map(problem.dtype.type, point)
-                    errors = np.asarray(_trial(problem, *typed, lengths))
+                    alpha, damping = jax.tree.map(problem.dtype.type, point)
+                    errors = np.asarray(_trial(problem, alpha, damping, lengths))
                     trials[point] = np.nan_to_num(errors, nan=np.inf)
                     bar.update()
                 best = min(trials, key=score)

@@ -183,7 +183,8 @@ def _run(
     resolvent, F, longer, weights = _expand(problem, alpha, damping, terms)
     size, inputs = problem.B.shape
     mixing = xp.kron(weights, xp.eye(inputs, dtype=problem.dtype))
-    Z, dropped = side_by_side(F[:terms]) @ mixing, xp.zeros((), problem.dtype)
+    Z = side_by_side(F[:terms]) @ mixing
+    dropped: Array = xp.zeros((), problem.dtype)
     if min(size, rank or size) < terms * inputs:
         rotation = principal_rotation(Z)
         Z, dropped = keep_columns(Z @ rotation, rank)

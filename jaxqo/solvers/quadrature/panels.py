@@ -63,7 +63,7 @@ class Rule:
         return side_by_side(blocks), error
 
     def points(self, interval: Interval) -> tuple[Array, Array]:
-        """The times or frequencies of `samples`, `(panels, nodes)`, and the roots of their weights."""
+        """The times or frequencies of `samples`, `(panels, nodes)`, and their weights' roots."""
         lower, upper = interval.pieces()
         rows, rate = (
             lax.stop_gradient(xp.asarray(x, lower.dtype)) for x in (self.panels, self.rate)
@@ -131,7 +131,7 @@ class Rule:
         """The rule with one of a few numbers of panels, so that compiled sweeps are reused."""
         rule = self
         while len(rule.panels) % (2 if len(self.panels) < 16 else 8):
-            rule = rule.halved([np.argmax(rule.panels[:, 2] - rule.panels[:, 1])])
+            rule = rule.halved([int(np.argmax(rule.panels[:, 2] - rule.panels[:, 1]))])
         return rule
 
 

@@ -159,7 +159,7 @@ def _factor(problem: Problem, rule: Rule) -> tuple[Array, Array]:
 
 
 def _anticausal_share(problem: Problem, integral: Array, Z: Array, rate: Real) -> Array:
-    """The integral of the resolvent over all frequencies is `E⁻¹ / 2` only if the poles are stable."""
+    """The integral of the resolvent over all frequencies is `E⁻¹ / 2` only for stable poles."""
     pencil, rate = problem.operator, xp.asarray(rate, problem.dtype)
     missing = pencil.factor(rate).solve(2 * pencil.mass(integral) - problem.B)
     return 2 * rate * (frobenius(missing) / nonzero(frobenius(Z))) ** 2
