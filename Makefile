@@ -7,13 +7,16 @@ GPU = $(if $(filter gpu,$(DEVICE)),$(VENV)/.cuda)
 WORKERS = $(if $(GPU),0,auto)
 PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist worksteal --device $(DEVICE)
 
-.PHONY: demo test test-all lint docs notebooks bench studies sweep paper
+.PHONY: demo test test-slow test-all lint docs notebooks bench studies sweep paper fuzz gpu-compile
 
 demo: $(VENV)/.core
 	$(BIN)/jaxqo demo
 
 test: $(VENV)/.test $(GPU)
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test $(GPU)
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/.test $(GPU)
 	$(PYTEST)
@@ -34,6 +37,19 @@ bench: $(VENV)/.dev $(GPU)
 
 studies sweep paper: $(VENV)/.dev $(GPU)
 	$(BIN)/python -m bench.$@ --device $(DEVICE) $(ONLY)
+
+fuzz: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet atheris
+	mkdir -p build/corpus
+	$(BIN)/python -m bench.fuzz build/corpus -max_total_time=3600 -artifact_prefix=build/
+
+# CUDA's compiler without its libraries, in a room of its own: JAX would look for a GPU otherwise.
+gpu-compile:
+	$(PYTHON) -m venv build/cuda
+	build/cuda/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc nvidia-nvvm
+	build/cuda/bin/python -m pip install --quiet \
+		"jax-cuda13-plugin==$$(build/cuda/bin/python -c 'import jax; print(jax.__version__)')"
+	build/cuda/bin/python -m bench.gpu $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import importlib.metadata
+import importlib.util
 import json
 import multiprocessing
 import os
@@ -85,7 +86,7 @@ def publish(name, rows):
         "processor": _processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
-    } | {package: importlib.metadata.version(package) for package in packages}
+    } | {x: importlib.metadata.version(x) for x in packages if importlib.util.find_spec(x)}
     RESULTS.mkdir(parents=True, exist_ok=True)
     (RESULTS / f"{name}.json").write_text(json.dumps({"machine": machine, "rows": rows}, indent=1))
     print(f"\n{name}:", ", ".join(f"{key} {value}" for key, value in machine.items()), end="\n\n")

@@ -55,7 +55,7 @@ def gradients():
             "value s": value.seconds,
             "value and gradient s": both.seconds,
             "ratio": both.seconds / value.seconds,
-            "compile s": both.compile_seconds,
+            "first s": both.first_seconds,
         }
 
 
@@ -136,7 +136,7 @@ def _reduction(name, size, interval=None):
 
 def _sized(case, *arguments, warm=True):
     run = measure(_reduction, *arguments, warm=warm)
-    timing = {"s": run.seconds, "compile s": run.compile_seconds if warm else "included"}
+    timing = {"s": run.seconds, "first s": run.first_seconds}
     return {"case": case} | timing | {"MB": run.megabytes} | run.answer
 
 

@@ -105,6 +105,7 @@ def modal_surrogate(
     right = BlockDiagonal(modal.shapes / modal.rates, modal.shapes)
     left = BlockDiagonal(modal.images * modal.rates, modal.shapes)
     zero, rates, loads = xp.zeros((rank, rank), B.dtype), xp.diag(modal.rates), modal.shapes.T @ B
+    mass: Array
     mass, damping, stiffness = zero, modal.damping, xp.diag(modal.squares)
     A = _square(zero, rates, -stiffness / modal.rates, -damping)
     E: Array = xp.zeros_like(A)

@@ -259,7 +259,7 @@ class KrylovBasis:
             X, floor = X @ (rotation[:, kept] / np.sqrt(energies[kept])), 0.5
         rank = self.rank + X.shape[1]
         self.rows[self.rank : rank], self.rank = X.T, rank
-        return X
+        return np.asarray(X)
 
     def _sketched(self, X: np.ndarray) -> np.ndarray:
         return np.asarray(self.sketch @ X)
