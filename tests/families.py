@@ -128,6 +128,13 @@ def analog_filter(random):
     return from_roots(jq.io.from_scipy(roots), some_interval(random, rate, length), *roots)
 
 
+def stop_band(random):
+    """Far from the pass band, where the response is a tiny share of the states'."""
+    roots, rate, _ = designed(random, True, 10)
+    low = rate * 10 ** (random.choice([-1, 1]) * random.uniform(0.5, 1.3))
+    return from_roots(jq.io.from_scipy(roots), jq.FrequencyBand(low, 2 * low), *roots)
+
+
 def digital_filter(random):
     roots, rate, length = designed(random, False, 7)
     return from_roots(jq.io.from_scipy(roots, dt=1), some_interval(random, rate, length), *roots)
@@ -383,6 +390,7 @@ def _by_eigenvectors(matrices, interval):
 
 FAMILIES = {
     "analog filter": analog_filter,
+    "stop band": stop_band,
     "digital filter": digital_filter,
     "companion form": companion,
     "Padé delays": delays,

@@ -272,7 +272,10 @@ def _improved(
         current, coordinates = tried[-1] if count else best()
     leader, coordinates = best()
     if not leader.converged and sampled and cheap:
-        try_in(coordinates, Quadrature(max_panels=512, tol=epsilon(model.dtype) ** 0.75))
+        method: Solver = Quadrature(max_panels=512, tol=epsilon(model.dtype) ** 0.75)
+        if not (samples := try_in(coordinates, method)).converged:
+            Z, Y = samples.factors.controllability(), samples.factors.observability()
+            try_in(equalised(tried[-1][1], samples.prepared.model.pencil, Z, Y), method)
     elif not leader.converged and not direct and not fixed and getattr(solver, "tol", None) is None:
         goal = leader.error * epsilon(model.dtype) ** _ANSWER / leader.estimate / 4
         method = type(leader.solver)() if solver is None else solver
@@ -285,4 +288,13 @@ def _improved(
         )
     if not any(pair[0].svd.values.any() for pair in tried):  # No input reaches an output.
         return evolve(first, estimate=first.error)
-    return best()[0]
+    leader = best()[0]
+    return leader if leader.converged else _doubted(leader, [pair[0] for pair in tried])
+
+
+def _doubted(leader: Solved, attempts: list[Solved]) -> Solved:
+    """An estimate that missed its goal counts only as far as another attempt confirms it."""
+    first = nonzero(leader.svd.values[0])
+    gaps = [abs(other.svd.values[0] / first - 1) for other in attempts if other is not leader]
+    gap = min((gap for gap in gaps if np.isfinite(gap)), default=0.0)
+    return evolve(leader, estimate=np.maximum(leader.estimate, gap))

@@ -265,7 +265,7 @@ def test_gradients(damping, size, options):
             for h in (1e-4, -1e-4)
         ]
         assert np.vdot(slope, direction) == pytest.approx(
-            (ends[0] - ends[1]) / 2e-4, rel=1e-4, abs=1e-8
+            float(ends[0] - ends[1]) / 2e-4, rel=1e-4, abs=1e-8
         ), index
 
 

@@ -25,7 +25,10 @@ def test_released_names_take_the_same_arguments(release):
             defaults = {name: default for name, _, default in now}
             for name, _, default in then:
                 assert default in ("required", defaults.pop(name)), f"{path}: {name}"
-            assert "required" not in defaults.values(), path
+            added = [
+                defaults[name] for name, kind, _ in now if name in defaults and "VAR" not in kind
+            ]
+            assert "required" not in added, path
         if "attributes" in old:
             assert set(old["attributes"]) <= set(surface.attributes(found)), path
             assert set(old["bases"]) <= {base.__name__ for base in found.__mro__}, path

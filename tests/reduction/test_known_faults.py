@@ -321,3 +321,26 @@ def test_no_verb_depends_on_storage_order_or_units(seed, kind, sparse):
     assert norms[1] / unit / speed**0.5 == pytest.approx(norms[0], rel=1e-8)
     roms = [jq.reduce(system, 3, limit, match_steady_state=True).rom for system, limit in sides]
     assert oracles.relative(gain(roms[1], [speed]) / unit, gain(roms[0], [1.0])) < 1e-6
+
+
+@pytest.mark.parametrize("seed", [7, 30, 54])
+def test_singular_values_in_a_stop_band(seed):
+    case = families.stop_band(np.random.default_rng(seed))
+    assert families.outcome(case, "default")[0] == "accurate"
+    assert families.outcome(case, "SignIteration")[0] in ("accurate", "warned")
+
+
+def test_new_orders_and_sizes_compile_nothing():
+    compiled = []
+
+    def count(event, duration, **_):
+        compiled.extend([event] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    for masses, stop in ((13, 1.0), (14, 1.5)):
+        system = jq.benchmarks.mass_spring_damper(masses)
+        compiled.clear()
+        gramians = jq.gramians(system, jq.TimeInterval(0, stop), preserve_stability=True)
+        orders = [jq.truncate(system, gramians, order).rom.order for order in (2, 3)]
+        assert orders == [2, 3] and not compiled
+    jax.monitoring.unregister_event_duration_listener(count)

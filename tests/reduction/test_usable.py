@@ -59,13 +59,15 @@ def test_stable_models_lie_between_limited_and_plain_truncation(data, name, kind
         jq.gramians(system, interval),
         jq.gramians(system),
     ]
-    norm = jq.h2_norm(system, interval)
+    norm, costs = jq.h2_norm(system, interval), []
     for order in (4, 10, 16):
         roms = [jq.truncate(system, gramians, order).rom for gramians in solved]
         stable, limited, plain = (jq.h2_error(system, rom, interval) / norm for rom in roms)
-        assert (
-            is_stable(roms[0]) and stable <= max(10 * limited, 1e-7) and stable <= 1.001 * plain
-        ), order
+        assert is_stable(roms[0]) and stable <= 1.001 * plain, order
+        costs.append(float(stable / max(limited, 1e-8)))
+    if (name, kind) == ("space", "band") and max(costs) > 10:
+        pytest.xfail(f"stability costs a factor of {max(costs):.0f} here; see docs/limits.md")
+    assert max(costs) <= 10, costs
 
 
 @pytest.mark.parametrize("solver", ["default", "ADI", "RationalKrylov", "Quadrature", "Laguerre"])

@@ -4,7 +4,7 @@ from typing import ClassVar, cast
 
 from jaxqo._support.arrays import kernel, lax, xp
 from jaxqo._support.checks import checked_tolerance, require_memory
-from jaxqo._support.tracing import assign, evolve, pytree, static
+from jaxqo._support.tracing import assign, evolve, frozen, pytree, static
 from jaxqo._support.types import Array, DType, Foreign
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
@@ -132,16 +132,17 @@ def _equation_error(
     solved, sources = lax.stop_gradient((solved, sources))
     rounding, decays = equation.sensitivities(A, solved[0])
     stable, decays, error = xp.all(decays > 0), nonzero(xp.abs(decays)), xp.zeros((), A.dtype)
-    for X, K in zip(solved, sources, strict=True):
+    for dual, (X, K) in enumerate(zip(solved, sources, strict=True)):
         size = nonzero(xp.abs(X.diagonal()).max())
         error = xp.maximum(error, (rounding / decays * xp.sqrt(xp.abs(X.diagonal()) / size)).max())
-        if not isinstance(
-            interval, Unlimited
-        ):  # The right-hand side is a difference of large terms.
-            whole = ((K / xp.sqrt(size)) ** 2).sum(1) / decays
-            error = xp.maximum(
-                error, epsilon(A.dtype) * whole.max() * _rhs_size(interval, equation.A)
-            )
+        if isinstance(interval, Unlimited):
+            continue
+        # A limited Gramian is a difference of terms that are as large as the unlimited one.
+        K = K / xp.sqrt(size)
+        whole = (K**2).sum(1) / decays
+        if not dual:  # Only a solve shows how a chain of states passes its input on.
+            whole = xp.fmax(whole, xp.abs(frozen(equation).solve(K @ K.T, False).diagonal()))
+        error = xp.maximum(error, epsilon(A.dtype) * whole.max() * _rhs_size(interval, equation.A))
     return xp.where((stable & (error < 1)) | (not checked), error, xp.nan)
 
 

@@ -31,6 +31,7 @@ from jaxqo.solvers.krylov.basis import KrylovBasis, Projection, grown_basis
 from jaxqo.solvers.problem import Problem
 
 _SAFETY = 4.0  # Between the worst error sampled in the response and that of a Gramian.
+_SPARE = 1.4  # A plan's room over the rank that was needed, since nearby data grows another basis.
 _MARGIN = 32.0  # Between the tolerance and the error at which the basis stops growing.
 
 
@@ -114,7 +115,7 @@ class RationalKrylov(Replayable):
         small = (A, E, np.pad(B, (more, (0, 0))), np.pad(C, ((0, 0), more)), M)
         inner, error = _solve_small(problem.interval, small, *rest)
         basis = _Basis(xp.asarray(rows))
-        plan = evolve(self, poles=found.poles, rank=self.rank or bucket(found.rank * 9 // 8))
+        plan = evolve(self, poles=found.poles, rank=self.rank or bucket(int(_SPARE * found.rank)))
         return Solution(InBasis(without_zero_columns(inner), basis, basis), error, plan)
 
     def exposed(self, factor: Array) -> Array:
