@@ -19,6 +19,7 @@ from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.solver import Quadrature
 
 _FEW = 4  # Rows of a sum of squares that cost no more than linear outputs.
+_WORTHWHILE, _FEWEST = 0.2, 256  # A basis beyond this share of the states loses to a dense solve.
 _LARGEST_FALLBACK = 4000  # Up to here, a dense solve takes minutes.
 
 
@@ -66,9 +67,13 @@ def candidates(problem: Problem, stable: bool) -> list[Solver]:
 def solve_automatically(problem: Problem, stable: bool) -> Solution:
     """The first solution that converges, or else the best one."""
     attempts: list[Solution] = []
-    for solver in candidates(problem, stable):
+    solvers = candidates(problem, stable)
+    for solver in solvers:
         try:
-            solution = solver.solve(problem)
+            if isinstance(solver, RationalKrylov) and isinstance(solvers[-1], DenseSolver):
+                solution = solver.solve(problem, max(int(_WORTHWHILE * problem.size), _FEWEST))
+            else:
+                solution = solver.solve(problem)
         except TooLargeError:
             if not attempts:
                 raise

@@ -21,7 +21,7 @@ from jaxqo.linalg.pencil.stability import not_stable
 from jaxqo.linalg.small import epsilon
 from jaxqo.linalg.sparse.cache import release_factors
 from jaxqo.solvers.krylov.points import harmless_growth, trial_poles
-from jaxqo.solvers.krylov.resolvents import Resolvents
+from jaxqo.solvers.krylov.resolvents import Resolvents, inverse_of
 from jaxqo.solvers.problem import Problem
 
 _SKETCH = 12  # Rows of the random map through which residuals are measured.
@@ -296,12 +296,13 @@ class KrylovBasis:
         (A, E), correction = self.projected, np.zeros((self.rank, self.rank))
         if not self.rank or (self.symmetric and Resolvents(A, E, True).ritz.real.max() < 0):
             return correction, 0.0
-        ritz, left, right = scipy.linalg.eig(A, E if self.pencil.has_mass else None, left=True)
+        unmass = inverse_of(E)  # The QZ algorithm would take ten times as long.
+        ritz, left, right = scipy.linalg.eig(unmass @ A, left=True)
         share = 0.0
         for i in np.flatnonzero(
             np.isfinite(ritz) & (ritz.real > -4 * epsilon(float) * abs(ritz).max())
         ):
-            pole, x, y = ritz[i], right[:, i], left[:, i].conj()
+            pole, x, y = ritz[i], right[:, i], left[:, i].conj() @ unmass
             AV, EV = self.sketched[0] @ x
             slack = _SETTLED * abs(pole) + _ROUNDING * abs(ritz).max()
             if np.linalg.norm(AV - pole * EV) <= slack * np.linalg.norm(EV):

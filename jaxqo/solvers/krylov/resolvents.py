@@ -8,6 +8,11 @@ from jaxqo._support.arrays import xp
 _WORST_CONDITION = 1e4  # Of eigenvectors that may stand in for the Schur form.
 
 
+def inverse_of(E: np.ndarray) -> np.ndarray:
+    """A projection of an indefinite `E` may be singular."""
+    return np.linalg.pinv(E) if np.linalg.slogdet(E)[0] == 0 else np.linalg.inv(E)
+
+
 class Resolvents:
     """`(s E − A)⁻¹` and its transpose for a small pencil and many `s`, from one decomposition."""
 
@@ -19,7 +24,7 @@ class Resolvents:
             self.ritz, self.right = scipy.linalg.eigh(A, E, check_finite=False)
             self.left = self.right.T
         except scipy.linalg.LinAlgError:
-            inverse = np.linalg.pinv(E) if np.linalg.slogdet(E)[0] == 0 else np.linalg.inv(E)
+            inverse = inverse_of(E)
             self.ritz, self.right = np.linalg.eig(inverse @ A)
             left = xp.linalg.inv(self.right)
             if not np.linalg.norm(left, axis=1).max() < _WORST_CONDITION:

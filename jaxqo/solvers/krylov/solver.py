@@ -32,6 +32,7 @@ from jaxqo.solvers.problem import Problem
 
 _SAFETY = 4.0  # Between the worst error sampled in the response and that of a Gramian.
 _SPARE = 1.4  # A plan's room over the rank that was needed, since nearby data grows another basis.
+_USUAL_BUDGET = 1536
 _MARGIN = 32.0  # Between the tolerance and the error at which the basis stops growing.
 
 
@@ -100,9 +101,9 @@ class RationalKrylov(Replayable):
         inner, error = _solve_small(problem.interval, _projected(problem, rows), *rest)
         return Solution(InBasis(inner, _Basis(rows), _Basis(rows)), error, self)
 
-    def solve(self, problem: Problem) -> Solution:
+    def solve(self, problem: Problem, most: int = _USUAL_BUDGET) -> Solution:
         size, dtype = problem.size, problem.dtype
-        budget = min(self.rank or 1536, memory_limit() // ((16 if self.rank else 48) * size))
+        budget = min(self.rank or most, memory_limit() // ((16 if self.rank else 48) * size))
         with on_host():
             krylov = KrylovBasis(to_host(problem), self.tolerance(dtype) / _MARGIN, budget)
             found = krylov.grow(None if self.poles is None else np.asarray(self.poles))
