@@ -83,7 +83,9 @@ def _banded(pattern: Pattern, values: np.ndarray) -> Factored:
 
 def _rslab(pattern: Pattern, values: np.ndarray) -> Factored:
     symmetric = _has_symmetric_values(pattern, values)
-    analysis, places = _analysis(pattern, symmetric, _Unhashed(values))
+    # Its L D Lᵀ delays no pivot, so it fails on the zero block of a saddle point.
+    halved = symmetric and pattern.to_scipy(values).diagonal().all()
+    analysis, places = _analysis(pattern, halved, _Unhashed(values))
     factors = analysis.factor(values[places], threads=usable_cores())
 
     def solve(X: np.ndarray, transpose: bool) -> np.ndarray:
@@ -91,7 +93,7 @@ def _rslab(pattern: Pattern, values: np.ndarray) -> Factored:
             return np.stack([factors.solve_transpose(x) for x in np.ascontiguousarray(X.T)], 1)
         return np.asarray(factors.solve_many(np.ascontiguousarray(X)))
 
-    counted = symmetric and not np.iscomplexobj(values)
+    counted = halved and not np.iscomplexobj(values)
     return Factored(solve, factors.factor_nnz, factors.inertia[1] if counted else None)
 
 
