@@ -132,7 +132,7 @@ def test_sign_iteration_matches_bartels_stewart(data, name, kind):
     system, interval = slicot(data, name)[0], KINDS[kind](1, 6) if kind in KINDS else None
     system = system.replace(M=jq.benchmarks.squared_states(system.order, 20, system.outputs))
     sign, schur = (
-        jq.reduce(system, 4, interval, solver=solver).singular_values
+        jq.gramians(system, interval, solver=solver).singular_values
         for solver in (jq.SignIteration(), jq.BartelsStewart())
     )
     oracles.assert_leading(sign, schur)

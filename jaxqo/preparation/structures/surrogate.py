@@ -228,8 +228,9 @@ def _traced_modes(given: PyTree, tol: float, room: int) -> Modal:
     )
 
     def padded(*given: PyTree) -> Modal:
+        finite = all(np.isfinite(X).all() for X in jax.tree.leaves(given[:3]))
         try:
-            modal = functools.partial(_modes, tol=tol, capacity=room)(*given)
+            modal = functools.partial(_modes, tol=tol, capacity=room)(*given) if finite else None
         finally:
             release_factors()
         if modal is None:
