@@ -11,10 +11,10 @@ from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.dense.factors import psd_factors
+from jaxqo.linalg.dense.modal import pole_integral
 from jaxqo.linalg.maps import Diagonal
 from jaxqo.linalg.small import epsilon, nonzero, power_of_two
 from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, StoredMatrix
-from jaxqo.models.realization import Realization
 from jaxqo.preparation.discrete import sample_ranges
 from jaxqo.solvers.base import Factors, InBasis, Stored
 from jaxqo.solvers.problem import Problem
@@ -36,11 +36,11 @@ def has_closed_form(interval: Interval) -> bool:
     return isinstance(interval, Unlimited | TimeInterval)
 
 
-@kernel()
-def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[Factors, Array]:
+@kernel(2)
+def closed_form(problem: Problem, poles: Array, dt: float | None) -> tuple[Factors, Array]:
     """Factors of both Gramians and their error, which is NaN if they do not exist."""
-    problem = Problem.of(model, interval)
-    integral = functools.partial(_integrals, interval=interval, dt=model.dt)
+    interval = problem.interval
+    integral = functools.partial(_integrals, interval=interval, dt=dt)
     pairs = xp.iscomplexobj(poles)
     kernels = [integral(poles, other) for other in ((poles.conj(), poles) if pairs else (poles,))]
 
@@ -66,12 +66,12 @@ def closed_form(model: Realization, poles: Array, interval: Interval) -> tuple[F
     ]
     Z, Y, defect = psd_factors(P / sizes[0] / sizes[0].T, Q / sizes[1] / sizes[1].T)
     scale = power_of_two(xp.sqrt(sizes[0]) / xp.sqrt(sizes[1]))
-    stable = xp.all(xp.abs(poles) < 1 if model.is_discrete else poles.real < 0) | (
+    stable = xp.all(poles.real < 0 if dt is None else xp.abs(poles) < 1) | (
         not interval.needs_stability
     )
-    poison = xp.where(stable, 0, xp.nan).astype(model.dtype)
+    poison = xp.where(stable, 0, xp.nan).astype(problem.dtype)
     factors = Stored(Z * (sizes[0] / scale) + poison, Y * (sizes[1] * scale))
-    error = defect + epsilon(model.dtype) + poison
+    error = defect + epsilon(problem.dtype) + poison
     return InBasis(factors, Diagonal(scale[:, 0]), Diagonal(1 / scale[:, 0])), error
 
 
@@ -82,6 +82,9 @@ def _integrals(a: Array, b: Array, interval: Interval, dt: float | None) -> Arra
     decay = -(a + b) if dt is None else _inside(b) - (a - b.conj()) * b
     if isinstance(interval, Unlimited):
         return 1 / decay
+    if not isinstance(interval, TimeInterval):
+        assert dt is None
+        return (_band_share(a, interval) + _band_share(b, interval)) / decay
     total, still = 0 * decay, decay == 0
     gone = (decay == 1) & (dt is not None)  # A pole at zero has no logarithm.
     rate = -decay if dt is None else xp.log1p(-xp.where(gone, 0, decay))
@@ -93,6 +96,12 @@ def _integrals(a: Array, b: Array, interval: Interval, dt: float | None) -> Arra
         whole = xp.exp(rate * start) * xp.where(still, length * (1 + rate * length / 2), share)
         total = total + xp.where(gone, (start == 0) * (stop > 0), whole)
     return total
+
+
+def _band_share(poles: Array, band: Interval) -> Array:
+    """`(1/2π) ∫ dν / (jν − λ)` over both signs of the band."""
+    own, mirrored = (pole_integral(X[..., None], *band.pieces()) for X in (poles, poles.conj()))
+    return (own - mirrored.conj()).sum(-1) / (2j * np.pi)
 
 
 def _inside(pole: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
 from jaxqo.linalg.pencil.spectrum import AFFORDABLE
 from jaxqo.linalg.small import epsilon
 from jaxqo.models.quadratic import SumOfSquares
+from jaxqo.preparation.eigenvectors import by_eigenvectors
 from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.base import Solution, Solver
 from jaxqo.solvers.dense.solver import BartelsStewart, DenseSolver, SignIteration
@@ -20,6 +21,7 @@ from jaxqo.solvers.quadrature.solver import Quadrature
 
 _FEW = 4  # Rows of a sum of squares that cost no more than linear outputs.
 _WORTHWHILE, _FEWEST = 0.2, 256  # A basis beyond this share of the states loses to a dense solve.
+_MODAL = 0.55  # Closed forms with an error above this power of the machine epsilon are not taken.
 _LARGEST_FALLBACK = 4000  # Up to here, a dense solve takes minutes.
 
 
@@ -64,16 +66,25 @@ def candidates(problem: Problem, stable: bool) -> list[Solver]:
     return [RationalKrylov(), *(fallback or [second])]
 
 
+def _solution(solver: Solver, problem: Problem, can_be_dense: bool) -> Solution:
+    """The solver's answer, by the shortcuts that only the default may take."""
+    if isinstance(solver, RationalKrylov) and can_be_dense:
+        return solver.solve(problem, max(int(_WORTHWHILE * problem.size), _FEWEST))
+    limited = not isinstance(problem.interval, Unlimited)
+    if isinstance(solver, DenseSolver) and is_on_host() and limited and problem.size > AFFORDABLE:
+        modal = by_eigenvectors(problem)
+        if modal is not None and modal.error <= epsilon(problem.dtype) ** _MODAL:
+            return modal
+    return solver.solve(problem)
+
+
 def solve_automatically(problem: Problem, stable: bool) -> Solution:
     """The first solution that converges, or else the best one."""
     attempts: list[Solution] = []
     solvers = candidates(problem, stable)
     for solver in solvers:
         try:
-            if isinstance(solver, RationalKrylov) and isinstance(solvers[-1], DenseSolver):
-                solution = solver.solve(problem, max(int(_WORTHWHILE * problem.size), _FEWEST))
-            else:
-                solution = solver.solve(problem)
+            solution = _solution(solver, problem, isinstance(solvers[-1], DenseSolver))
         except TooLargeError:
             if not attempts:
                 raise

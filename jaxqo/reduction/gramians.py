@@ -26,6 +26,7 @@ from jaxqo.reduction.solving import Solved, solve_known, solve_traced, solved_wi
 from jaxqo.reduction.weights import Weights, weigh
 from jaxqo.solvers.base import Replayable, Solver
 from jaxqo.solvers.dense.solver import DenseSolver, without_zero_columns
+from jaxqo.solvers.problem import Problem
 
 Stability: TypeAlias = bool | Literal["definite"]
 
@@ -169,7 +170,8 @@ def solve_prepared(
     )
     poles = diagonal_poles(system.A, system.E) if isinstance(system, LQOSystem) and plain else None
     if poles is not None and has_closed_form(interval):
-        factors, error = closed_form(prepared.weighted(), poles, interval)
+        problem = Problem.of(prepared.weighted(), interval)
+        factors, error = closed_form(problem, poles, system.dt)
         if traced or np.isfinite(error):
             factors = factors if traced else without_zero_columns(factors)
             return solved_with(prepared, factors, error, solver or DenseSolver())

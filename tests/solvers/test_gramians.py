@@ -139,6 +139,23 @@ def test_the_default_takes_a_short_series_for_a_large_dense_model(kind):
     assert oracles.gramian_error(result, *oracles.gramians(system, INTERVALS[kind])) < 1e-7
 
 
+@pytest.mark.parametrize(
+    "interval",
+    [jq.TimeInterval([0, 40], [30, 45]), jq.FrequencyBand(5, 60), jq.FrequencyBand(20, np.inf)],
+    ids=repr,
+)
+def test_a_ringing_dense_model_is_solved_in_its_eigenvectors(interval):
+    random, size = np.random.default_rng(0), 610
+    pairs = ([[-0.004 * w, w], [-w, -0.004 * w]] for w in random.uniform(1, 100, 300))
+    A = scipy.linalg.block_diag(*pairs, -np.diag(np.arange(1.0, 11)))
+    T, E = np.eye(size) + random.normal(size=(2, size, size)) / 100
+    B = random.normal(size=(size, 2))
+    system = jq.LQOSystem(E @ np.linalg.solve(T, A @ T), B, B[:, 0], np.eye(size), E=E)
+    ours, schur = (jq.gramians(system, interval, solver=s) for s in (None, jq.BartelsStewart()))
+    assert type(ours.solver) is jq.DenseSolver
+    assert oracles.gramian_error(ours, schur.Z @ schur.Z.T, schur.Y @ schur.Y.T) < 1e-8
+
+
 @pytest.mark.slow
 def test_the_default_falls_back_when_its_first_choice_stalls():
     system = jq.benchmarks.space_structure(modes=310, squared=0)

@@ -16,7 +16,8 @@ def _modes(A: Array) -> tuple[Array, Array, Array, Array]:
     return poles, X, inverse, finite & (condition < epsilon(A.dtype) ** -0.28)
 
 
-def _integral(poles: Array, low: Array, high: Array) -> Array:
+def pole_integral(poles: Array, low: Array, high: Array) -> Array:
+    """`∫ j dν / (jν − λ)` over `[low, high]`."""
     bounded = 1j * xp.where(xp.isinf(high), 0, high - low) / (1j * low - poles)
     values = xp.log1p(xp.where(xp.isinf(high), -1j * poles / nonzero(low), bounded))
     return xp.where(xp.isinf(high) & (low == 0), 0.5j * xp.pi, values)
@@ -29,14 +30,14 @@ def modal_band_integral(A: Array, low: Array, high: Array) -> tuple[Array, Array
     Its derivative is with respect to `A` alone, in forward mode; `band_integral` adds the rest.
     """
     poles, X, inverse, trusted = _modes(A)
-    return complex_product(X * _integral(poles, low, high), inverse).imag / xp.pi, trusted
+    return complex_product(X * pole_integral(poles, low, high), inverse).imag / xp.pi, trusted
 
 
 @modal_band_integral.defjvp
 def _modal_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     A, low, high = primals
     poles, X, inverse, trusted = _modes(A)
-    values, endless = _integral(poles, low, high), xp.isinf(high)
+    values, endless = pole_integral(poles, low, high), xp.isinf(high)
     # Daleckii and Krein's divided differences, with the slope where two poles nearly meet.
     gap, middle = poles[:, None] - poles, (poles[:, None] + poles) / 2
     near, far = 1j * low - middle, 1j * xp.where(endless, low, high) - middle
