@@ -103,7 +103,8 @@ def analysis():
 
     def loss(system):
         response = abs(jq.frequency_response(system, times)).sum()
-        return response + jq.h2_norm(system) + jq.simulate(system, np.ones((101, 2)), times).sum()
+        y = jq.simulate(system, np.ones((101, 2)), times, substeps=2)
+        return response + jq.h2_norm(system) + y.sum()
 
     return loss, (jq.benchmarks.mass_spring_damper(100),)
 
@@ -159,7 +160,8 @@ def facts(function, arguments, device):
 def main():
     toolkit = importlib.metadata.distribution("nvidia-cuda-nvcc").locate_file("nvidia/cu13")
     os.environ["JAX_PLATFORMS"] = "cpu"
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit} --xla_gpu_autotune_level=0"
+    flags = f" --xla_gpu_cuda_data_dir={toolkit} --xla_gpu_autotune_level=0"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
     import jax
 
     cases, device, rows = paths(), absent_device(), []

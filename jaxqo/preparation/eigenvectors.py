@@ -14,9 +14,7 @@ from jaxqo.solvers.base import InBasis, Solution
 from jaxqo.solvers.dense.solver import DenseSolver, require_dense_memory, without_zero_columns
 from jaxqo.solvers.problem import Problem
 
-_WORST_CONDITION = (
-    -0.2
-)  # Of a pole, as a power of the machine epsilon. It counts twice.
+_WORST_CONDITION = -0.2  # Of a pole, as a power of the machine epsilon. It counts twice.
 
 
 def by_eigenvectors(problem: Problem) -> Solution | None:

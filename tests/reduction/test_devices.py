@@ -119,6 +119,18 @@ def test_vmap_over_systems_and_intervals():
         oracles.assert_leading(values, oracles.singular_values(system, jq.TimeInterval(0, stop)))
 
 
+@pytest.mark.parametrize(("kind", "dt"), grid(INTERVALS, [None, 0.1], quick=[("time", None)]))
+def test_the_gradient_of_a_batch(kind, dt):
+    def leading(gain):
+        system = small(A=gain * matrices()["A"] / (8 if dt else 1), dt=dt)
+        return jq.reduce(system, 3, INTERVALS[kind]).singular_values[0]
+
+    gains = np.array([0.2, 1.0])
+    slopes = jax.jit(jax.grad(lambda gains: jax.vmap(leading)(gains).sum()))(gains)
+    expected = [(leading(gain + 1e-5) - leading(gain - 1e-5)) / 2e-5 for gain in gains]
+    np.testing.assert_allclose(slopes, expected, rtol=1e-5)
+
+
 def test_under_a_trace_an_unstable_model_is_flagged():
     def norm(shift):
         return jq.gramians(small(A=matrices()["A"] + shift * jnp.eye(6))).info.converged

@@ -119,18 +119,33 @@ def _repeat_while_needed(state: _State) -> _State:
     )[0]
 
 
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    """One flag for a whole `vmap`, under which a branch on many flags has no reverse mode."""
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags.any()), False
+
+
 def _repeat_reversibly(state: _State) -> _State:
     """The same loop with a fixed length, for reverse mode. Idle rounds are skipped by eights."""
 
+    def if_needed(state: _State) -> _State:
+        choose = functools.partial(xp.where, state.remaining > 0)
+        return cast(_State, jax.tree.map(choose, _doubled(state), state))
+
     def rounds(step: Callable[[_State], _State], state: _State) -> _State:
         def guarded(state: _State) -> _State:
-            return cast(_State, lax.cond(state.remaining > 0, step, lambda state: state, state))
+            return cast(_State, lax.cond(_anywhere(state.remaining > 0), step, lambda x: x, state))
 
         # Recomputing in the outer loop stores 16 rounds instead of 64.
-        body = guarded if step is _doubled else checkpoint(guarded)
+        body = guarded if step is if_needed else checkpoint(guarded)
         return lax.scan(lambda state, _: (body(state), None), state, length=8)[0]
 
-    return rounds(functools.partial(rounds, _doubled), state)
+    return rounds(functools.partial(rounds, if_needed), state)
 
 
 @with_derivative

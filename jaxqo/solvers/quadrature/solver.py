@@ -122,7 +122,15 @@ class Streamed:
 
     def observe(self, B: Array) -> Array:
         """`Yᵀ B`."""
-        blocks = self.rule.sweep(self.operator, B, self.interval, self.drive.observe)[0]
+
+        def seen(samples: Array) -> Array:
+            if is_on_host():
+                return self.drive.observe(samples)
+            # XLA's GPU compiler cannot tile the transpose of the batched product.
+            flat = lax.optimization_barrier(self.drive.observe(side_by_side(samples)))
+            return flat.reshape(len(flat), len(samples), -1).swapaxes(0, 1)
+
+        blocks = self.rule.sweep(self.operator, B, self.interval, seen)[0]
         return cast(Array, blocks.reshape(-1, B.shape[1]))
 
     @kernel(compile_if=lambda self: has_many_blocks(self.operator))
