@@ -178,3 +178,18 @@ def as_type(tree: T, dtype: DType) -> T:
         return X.astype(dtype) if real and X.dtype != dtype else X
 
     return cast(T, jax.tree.map(converted, tree))
+
+
+def anywhere(flag: Array) -> Array:
+    """One flag for a whole `vmap`. A branch on many flags runs both sides, and has no transpose."""
+    return flag if is_on_host() else _anywhere(flag)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags.any()), False

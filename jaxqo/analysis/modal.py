@@ -1,14 +1,12 @@
 """Samples of a known model from its eigenvectors, on a rule that is laid out around its poles."""
 
-import functools
-
 import numpy as np
 
-from jaxqo._support.arrays import xp
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
 from jaxqo.linalg.flow import from_blocks, standard_blocks, to_blocks
 from jaxqo.linalg.pencil.layouts import BlockLayout
+from jaxqo.linalg.pencil.spectrum import eigenvectors
 from jaxqo.linalg.small import epsilon, nonzero
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.panels import Rule
@@ -19,14 +17,6 @@ _ELLIPSE = 1.2  # Poles outside this multiple of a panel's length leave its rule
 _TURNS = 10.0  # The most of |pole| × length in a panel of time, for the same error.
 _DECAYED = 36.0  # In e-foldings.
 _WORST_CONDITION = 1e6
-_REMEMBERED = 100  # A smaller model is quick to decompose, and likely a reduced one.
-
-
-@functools.lru_cache(maxsize=1)
-def _eigenvectors(entries: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-    """Poles, `X` and `X⁻¹`. One model is mostly measured against many, so the last is kept."""
-    poles, X = xp.linalg.eig(np.frombuffer(entries).reshape(shape))
-    return tuple(map(np.asarray, (poles, X, xp.linalg.inv(X))))
 
 
 class ModalForm:
@@ -35,9 +25,7 @@ class ModalForm:
     def __init__(self, problem: Problem):
         pencil = problem.operator
         self.pencil = pencil if isinstance(pencil.layout, BlockLayout) else pencil.densified()
-        blocks = standard_blocks(self.pencil)
-        remembered = _eigenvectors if blocks.shape[-1] >= _REMEMBERED else _eigenvectors.__wrapped__
-        poles, self.X, inverse = remembered(blocks.tobytes(), blocks.shape)
+        poles, self.X, inverse = eigenvectors(np.asarray(standard_blocks(self.pencil)))
         self.inflow = inverse @ to_blocks(self.pencil, self.pencil.unmass(problem.B))
         self.poles, self.condition = poles, np.linalg.norm(inverse, axis=2)
         self.drift = epsilon(problem.dtype) * abs(poles).max(1, keepdims=True) * self.condition

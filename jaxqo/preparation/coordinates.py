@@ -6,8 +6,8 @@ An error `ε` in `P` and `Q` reaches those as `ε κ²`, with `κ = ‖Z‖ ‖Y
 
 from typing import cast
 
-from jaxqo._support.arrays import is_on_host, kernel, lax, xp
-from jaxqo._support.tracing import evolve, has_tracer, pytree, with_slope
+from jaxqo._support.arrays import anywhere, is_on_host, kernel, lax, xp
+from jaxqo._support.tracing import evolve, frozen, has_tracer, pytree, with_slope
 from jaxqo._support.types import Array
 from jaxqo.linalg.dense.accurate import accurate_congruence, accurate_product
 from jaxqo.linalg.dense.subspace import Decomposition
@@ -16,7 +16,14 @@ from jaxqo.linalg.pencil.layouts import BandLayout, DenseLayout, SparseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.scaling import equation_scale, state_scale, symmetric_scale
-from jaxqo.linalg.small import column_norms, epsilon, frobenius, nonzero, power_of_two
+from jaxqo.linalg.small import (
+    column_norms,
+    epsilon,
+    frobenius,
+    identity_like,
+    nonzero,
+    power_of_two,
+)
 from jaxqo.linalg.sparse.matrix import Triplets, dense
 from jaxqo.models.quadratic import Outputs
 from jaxqo.models.realization import Realization
@@ -61,20 +68,19 @@ def _moved(prepared: Prepared, coordinates: Coordinates) -> Prepared:
     if left is None or right is None:
         return prepared
 
-    def congruence(X: Array) -> Array:
-        return with_slope(accurate_congruence(left, X, right), left.T @ X @ right)
+    def accurately(A: Array, E: Array, B: Array, C: Array) -> tuple[Array, ...]:
+        pair = (accurate_congruence(left, X, right) for X in (A, E))
+        return *pair, accurate_product(left.T, B, 2)[0], accurate_product(C, right, 2)[0]
 
-    def product(X: Array, Y: Array) -> Array:
-        return with_slope(accurate_product(X, Y, 2)[0], X @ Y)
-
-    stored_pencil, C = pencil.densified(), prepared.model.outputs.C
-    A, E = (congruence(dense(X)) for X in (stored_pencil.A, stored_pencil.mass_matrix()))
-    moved = prepared.through(
-        Operator(A, E, DenseLayout()), product(left.T, prepared.model.B), right, left
-    )
-    return evolve(
-        moved, model=evolve(moved.model, outputs=evolve(moved.model.outputs, C=product(C, right)))
-    )
+    stored, model = pencil.densified(), prepared.model
+    given = A, E, B, C = dense(stored.A), dense(stored.mass_matrix()), model.B, model.outputs.C
+    # A trace that found nothing to improve passes identities.
+    changed = anywhere(xp.any(left != identity_like(left)) | xp.any(right != identity_like(right)))
+    values = lax.cond(changed, accurately, lambda *given: given, *frozen(given))
+    slopes = (left.T @ A @ right, left.T @ E @ right, left.T @ B, C @ right)
+    A, E, B, C = map(with_slope, values, slopes)
+    moved = prepared.through(Operator(A, E, DenseLayout()), B, right, left)
+    return evolve(moved, model=evolve(moved.model, outputs=evolve(moved.model.outputs, C=C)))
 
 
 def natural_units(model: Realization) -> Coordinates:

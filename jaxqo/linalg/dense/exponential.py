@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 
 import jax
 
-from jaxqo._support.arrays import checkpoint, lax, precise, with_derivative, xp
+from jaxqo._support.arrays import anywhere, checkpoint, lax, precise, with_derivative, xp
 from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import epsilon, identity_like, matmul, nonzero, norm_bound
 
@@ -119,17 +119,6 @@ def _repeat_while_needed(state: _State) -> _State:
     )[0]
 
 
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """One flag for a whole `vmap`, under which a branch on many flags has no reverse mode."""
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: PyTree, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags.any()), False
-
-
 def _repeat_reversibly(state: _State) -> _State:
     """The same loop with a fixed length, for reverse mode. Idle rounds are skipped by eights."""
 
@@ -139,7 +128,7 @@ def _repeat_reversibly(state: _State) -> _State:
 
     def rounds(step: Callable[[_State], _State], state: _State) -> _State:
         def guarded(state: _State) -> _State:
-            return cast(_State, lax.cond(_anywhere(state.remaining > 0), step, lambda x: x, state))
+            return cast(_State, lax.cond(anywhere(state.remaining > 0), step, lambda x: x, state))
 
         # Recomputing in the outer loop stores 16 rounds instead of 64.
         body = guarded if step is if_needed else checkpoint(guarded)

@@ -1,5 +1,7 @@
 """Where a pencil's poles are."""
 
+import functools
+
 import numpy as np
 
 from jaxqo._support.arrays import kernel, on_host, to_host, xp
@@ -11,6 +13,7 @@ from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.small import epsilon, frobenius, nonzero
 
 AFFORDABLE = 600  # Up to this size, all poles cost less than a reduction.
+_REMEMBERED = 100  # A smaller model is quick to decompose, and likely a reduced one.
 _STIFF = 1e7  # A spread of poles beyond which the slow ones are better found from the inverse.
 
 
@@ -23,15 +26,27 @@ def poles(pencil: Pencil) -> np.ndarray:
     return np.concatenate([_eigenvalues(blocks).ravel() for blocks in _dense_blocks(pencil)])
 
 
+def eigenvectors(A: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Poles, `X` and `X⁻¹`. One model is mostly measured against many, so the last is kept."""
+    decompose = _decomposed if A.shape[-1] >= _REMEMBERED else _decomposed.__wrapped__
+    return decompose(A.tobytes(), A.shape, A.dtype)
+
+
+@functools.lru_cache(maxsize=1)
+def _decomposed(entries: bytes, shape: tuple[int, ...], dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    with on_host():
+        values, X = xp.linalg.eig(np.frombuffer(entries, dtype).reshape(shape))
+        return tuple(map(np.asarray, (values, X, xp.linalg.inv(X))))
+
+
 def poles_with_errors(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
     """All poles, and how far rounding of the matrix's entries may have moved each."""
     values, errors = [], []
     for A in _dense_blocks(pencil):
+        (found, X, inverse), eps = eigenvectors(A), epsilon(A.dtype)
         with on_host():
-            found, X = xp.linalg.eig(A)
-            Y, eps = abs(xp.linalg.inv(X)), epsilon(A.dtype)
             slack = abs(A @ X - X * found[..., None, :]) + 4 * eps * abs(A) @ abs(X)
-            own = np.einsum("bij,bji->bi", Y, slack)
+            own = np.einsum("bij,bji->bi", abs(inverse), slack)
         # First-order theory overstates the error of a repeated pole.
         errors.append(np.fmin(own, 16 * eps * abs(found).max(1, keepdims=True)).ravel())
         values.append(found.ravel())
