@@ -126,11 +126,11 @@ def compress(Z: Array) -> Array:
 
 def principal_rotation(Z: Array) -> Array:
     """The right singular vectors of `Z`, held constant: `Z Zᵀ` does not depend on them."""
-    fixed = xp.nan_to_num(frozen(Z))
-    fixed = fixed / nonzero(abs(fixed).max())
+    fixed = frozen(Z)
+    fixed = fixed / nonzero(xp.maximum(fixed.max(), -fixed.min()))  # The only copy of a tall Z.
     if Z.shape[1] > Z.shape[0] - is_on_host():
-        return xp.linalg.svd(fixed, full_matrices=False)[2].T
-    return cast(Array, xp.linalg.eigh(fixed.T @ fixed)[1][:, ::-1])
+        return xp.linalg.svd(xp.nan_to_num(fixed), full_matrices=False)[2].T
+    return cast(Array, xp.linalg.eigh(xp.nan_to_num(fixed.T @ fixed))[1][:, ::-1])
 
 
 def keep_columns(Z: Array, rank: int | None) -> tuple[Array, Array]:

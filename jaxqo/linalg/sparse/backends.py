@@ -165,7 +165,8 @@ class Factorization:
 
     @property
     def entries(self) -> int:
-        return 0 if self._factored is None else self._factored.entries
+        """Of the factors, and of the two copies of the matrix that are kept beside them."""
+        return 2 * len(self._values) + (0 if self._factored is None else self._factored.entries)
 
     @property
     def negative(self) -> int | None:

@@ -72,6 +72,7 @@ class ShiftChooser:
         sizes, rotation = np.linalg.eigh(span.T @ span)
         kept = sizes > 1e-13 * sizes[-1]
         U = span @ (rotation[:, kept] / np.sqrt(sizes[kept]))
+        del span  # It is as large as the window.
         E = U.T @ np.asarray(self.operator.mass(U))
         ritz, X = (
             scipy.linalg.eig(U.T @ np.asarray(self.operator.apply(U)), E)

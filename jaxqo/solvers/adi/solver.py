@@ -23,6 +23,7 @@ from jaxqo.solvers.quadrature.panels import Rule
 from jaxqo.solvers.quadrature.sampling import signed_factors
 from jaxqo.solvers.quadrature.solver import Quadrature
 
+_HANDLES = 12  # Each holds a copy of the matrix, and shifts on a grid need no more.
 _FOLD_ENTRIES = 2**26  # New columns are compressed once they take this much room.
 
 
@@ -183,7 +184,7 @@ class _Adaptive:
     def _inverse(self, operator: Pencil, shift: complex) -> Inverse:
         """Sparse factors stay in their cache, and the same handle finds them without hashing."""
         inverse = self.inverses.get(shift) or _inverse_at(self.problem.operator, shift)
-        if self.is_sparse and not np.iscomplexobj(shift):
+        if self.is_sparse and not np.iscomplexobj(shift) and len(self.inverses) < _HANDLES:
             self.inverses[shift] = inverse
         return inverse if operator is self.problem.operator else inverse.T
 
@@ -195,7 +196,9 @@ class _Adaptive:
         return float(_tail(inverse, residual, float(lightest)))
 
     def _folded(self, pile: list[np.ndarray]) -> Array:
-        return self.trim(compress(_joined(pile)))
+        joined = _joined(pile)
+        pile.clear()  # Its columns may take half of the memory.
+        return self.trim(compress(joined))
 
 
 def _joined(pile: list[np.ndarray]) -> np.ndarray:
