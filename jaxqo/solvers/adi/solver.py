@@ -24,7 +24,7 @@ from jaxqo.solvers.quadrature.sampling import signed_factors
 from jaxqo.solvers.quadrature.solver import Quadrature
 
 _HANDLES = 12  # Each holds a copy of the matrix, and shifts on a grid need no more.
-_FOLD_ENTRIES = 2**26  # New columns are compressed once they take this much room.
+_FOLD_ENTRIES = 40_000_000  # New columns are compressed once they take this much room.
 
 
 @pytree
@@ -127,7 +127,7 @@ class _Adaptive:
         signs = 1 if self.rule is None else 2
         piles: list[list[np.ndarray]] = [[] for _ in range(signs)]
         traces, chooser = np.zeros(2), ShiftChooser(operator, residual)
-        room = int(np.clip(_FOLD_ENTRIES // len(B), 64, 512))
+        room = int(np.clip(_FOLD_ENTRIES // len(B), 32, 512))
         due, tail_per_residual = 0, 0.0
         with serial_blas(self.is_sparse), progress_bar("ADI steps") as bar:
             for step in range(self.budget):
