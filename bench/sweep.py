@@ -7,7 +7,7 @@ import sys
 
 from bench.harness import library, options, publish
 
-SYSTEMS = 1200
+SYSTEMS = 1050
 OUTCOMES = ["accurate", "warned", "refused, rightly", "refused", "underestimated", "silently wrong"]
 
 

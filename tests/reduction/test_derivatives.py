@@ -98,18 +98,14 @@ def test_reduce_on_a_random_system(solver, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", INTERVALS)
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("solver", "kind"), [("BartelsStewart", "band"), ("Laguerre", "time"), ("ADI", "all")]
+)
 def test_reduce_on_the_beam(beam, solver, kind):
+    """The whole grid runs on the random system."""
     interval = {"time": jq.TimeInterval(0.1, 1), "band": jq.FrequencyBand(1, 2)}.get(kind)
-    # A short plan has a derivative too, and the beam's full ones take minutes for each value.
-    short = {"ADI": jq.ADI(max_steps=8), "Quadrature": jq.Quadrature(nodes=6, max_panels=4)}
-    short["RationalKrylov"] = jq.RationalKrylov(
-        tol=1e-9
-    )  # It adapts, so differences see its error.
-    solver = short.get(solver) or make(
-        solver, kind, {"time": 40, "band": 1.4, "all": 0.5}[kind], 20
-    )
+    # A short plan has a derivative too, and the beam's full one takes minutes for each value.
+    solver = jq.ADI(max_steps=8) if solver == "ADI" else make(solver, kind, 40, 20)
     # A's entries cancel to many digits within a row, so whole rows move together.
     rows = np.random.default_rng(0).uniform(0.9, 1, beam.order)[beam.A.pattern.rows]
     assert_reduction_derivatives(beam, 4, interval, solver, 1e-3, {len(rows): rows})

@@ -16,6 +16,7 @@ from jaxqo.linalg.dense.factors import compress, difference_factor, keep_columns
 from jaxqo.linalg.pencil.layouts import BandLayout, SparseLayout
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.small import epsilon, frobenius, nonzero, probes, side_by_side
+from jaxqo.linalg.sparse.cache import release_factors
 from jaxqo.solvers.adi.shifts import ShiftChooser, checked_shifts, dominant_poles
 from jaxqo.solvers.base import Replayable, Solution, Stored
 from jaxqo.solvers.problem import Problem
@@ -196,6 +197,8 @@ class _Adaptive:
         return float(_tail(inverse, residual, float(lightest)))
 
     def _folded(self, pile: list[np.ndarray]) -> Array:
+        if isinstance(self.problem.operator.layout, BandLayout):
+            release_factors()  # They are quick to make again, and folding needs the room.
         joined = _joined(pile)
         pile.clear()  # Its columns may take half of the memory.
         return self.trim(compress(joined))

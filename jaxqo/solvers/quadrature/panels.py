@@ -16,6 +16,8 @@ from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import nonzero, safe_sqrt, side_by_side
 from jaxqo.solvers.quadrature.sampling import Sweep, band_nodes, begin_sweep, sample_panel
 
+_RINGING = 1e-4  # While the last panel has this share of the energy, the rest may hold any.
+
 
 @pytree
 class Rule:
@@ -52,7 +54,8 @@ class Rule:
         sweep, (kept, energies, errors) = lax.scan(step, begin_sweep(interval, operator, B), panels)
         total = nonzero(xp.maximum(energies, 0).sum())
         error = (errors / xp.where(energies < 0, -energies, total)).sum()
-        error = error + _never_ends(interval) * energies[-1] / total
+        tail = energies[-1] / total
+        error = error + _never_ends(interval) * xp.where(tail > _RINGING, 1, tail)
         if isinstance(interval, TimeInterval) and not interval.endless:
             error = xp.where(xp.isinf(xp.max(interval.stop)), xp.nan, error)  # A traced end.
         return kept, sweep, error
