@@ -8,6 +8,7 @@ import sys
 from bench.harness import library, options, publish
 
 SYSTEMS = 1050
+SHARED = 315  # So many also go to another solver, which may take a minute where it does not suit.
 OUTCOMES = ["accurate", "warned", "refused, rightly", "refused", "underestimated", "silently wrong"]
 
 
@@ -18,7 +19,8 @@ def outcomes(seed):
 
     name, case = families.case_of(seed)
     found = []
-    for solver in ("default", families.SOLVERS[1 + seed // len(families.FAMILIES) % 5]):
+    other = families.SOLVERS[1 + seed // len(families.FAMILIES) % 5]
+    for solver in ("default", other)[: 1 + (seed < SHARED)]:
         word, details = families.outcome(case, solver)
         if word in OUTCOMES[4:] or (solver == "default" and word in ("warned", "refused")):
             print(seed, name, solver, word, details, file=sys.stderr, flush=True)

@@ -29,7 +29,7 @@ def by_eigenvectors(problem: Problem) -> Solution | None:
     condition = column_norms(left).max()
     if not condition < eps**_WORST_CONDITION:
         return None
-    left = left if unmass is None else unmass.T @ left
+    left = left if unmass is None else np.asarray(unmass).T @ left
     M = tuple(right.T @ (M @ right) for M in problem.M)
     modal = Problem(
         problem.operator, left.T @ problem.B, problem.C @ right, M, (None,) * len(M), interval

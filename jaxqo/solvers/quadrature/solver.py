@@ -128,7 +128,7 @@ class Streamed:
                 return self.drive.observe(samples)
             # XLA's GPU compiler cannot tile the transpose of the batched product.
             flat = lax.optimization_barrier(self.drive.observe(side_by_side(samples)))
-            return flat.reshape(len(flat), len(samples), -1).swapaxes(0, 1)
+            return xp.swapaxes(flat.reshape(len(flat), len(samples), -1), 0, 1)
 
         blocks = self.rule.sweep(self.operator, B, self.interval, seen)[0]
         return cast(Array, blocks.reshape(-1, B.shape[1]))
