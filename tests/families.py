@@ -67,7 +67,8 @@ def from_residues(system, interval, poles, residues, through=0, floor=ROUNDING):
     L = np.zeros((n, n), object)
     for k in range(n):
         column = P[k:, k] - L[k:, :k] @ L[k, :k].conj()
-        L[k:, k] = column / mpmath.sqrt(abs(column[0]))
+        if column[0]:  # A mode that the earlier ones span adds no column.
+            L[k:, k] = column / mpmath.sqrt(abs(column[0]))
     values = np.linalg.svd((L.T * np.array(residues) @ L).astype(complex), compute_uv=False)
     return Case(
         system,

@@ -9,7 +9,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxqo._support.arrays import is_on_host, kernel, lax, on_host, to_host, xp
+from jaxqo._support.arrays import checkpoint, is_on_host, kernel, lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, has_tracer
 from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import IntervalError, OptionError
@@ -130,7 +130,8 @@ def _by_doubling(problem: Problem, first: Array, last: Array, bits: int) -> tupl
                 return xp.where(endless, xp.nan, finite)
             return xp.where(endless, _endless_sum(A, moved), finite)
 
-        return symmetric_part(lax.map(piece, (first, last)).sum(0))
+        # Reverse mode recomputes, so that it holds the steps of one sum at a time.
+        return symmetric_part(lax.map(checkpoint(piece), (first, last)).sum(0))
 
     P = total(A, B @ B.T)
     Z, Y, defect = psd_factors(P, total(A.T, problem.observed_weight(P)))
@@ -153,7 +154,7 @@ def _partial_sum(A: Array, W: Array | None, count: Array, bits: int) -> PyTree:
         return (total, lax.cond(digit, lambda: A @ power, lambda: power)), None
 
     digits = (count.astype(xp.int32) >> xp.arange(bits - 1, -1, -1)) % 2 == 1
-    return lax.scan(step, (None if W is None else 0 * W, identity_like(A)), digits)[0]
+    return lax.scan(checkpoint(step), (None if W is None else 0 * W, identity_like(A)), digits)[0]
 
 
 def _endless_sum(A: Array, W: Array) -> Array:
@@ -161,7 +162,7 @@ def _endless_sum(A: Array, W: Array) -> Array:
         total, power = state
         return (total + power @ total @ power.T, power @ power), None
 
-    total, power = lax.scan(double, (W, A), length=_FOR_EVER)[0]
+    total, power = lax.scan(checkpoint(double), (W, A), length=_FOR_EVER)[0]
     return xp.where(xp.abs(power).max() < 1e-8, total, xp.nan)
 
 

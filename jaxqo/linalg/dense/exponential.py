@@ -102,8 +102,9 @@ def _run(repeat: Callable[[_State], _State], A: Array, W: Array | None, length: 
     doublings = xp.ceil(xp.log2(xp.clip(xp.nan_to_num(reach), 1, 2.0**120))).astype(xp.int32)
     step = xp.where(endless, _START_NORM / norm, length * xp.ldexp(xp.ones_like(norm), -doublings))
     doublings = xp.where(endless, _MOST_DOUBLINGS + 1, doublings)
-    integral: Array | None = None if W is None else step * _short_integral(step * A, W)
-    state = _State(_short_expm1(step * A), xp.ones_like(A[..., :1, :1]), integral, doublings)
+    integral = None if W is None else step * checkpoint(_short_integral)(step * A, W)
+    X = checkpoint(_short_expm1)(step * A)
+    state = _State(X, xp.ones_like(A[..., :1, :1]), integral, doublings)
     X, offset, integral, remaining = repeat(state)
     unfinished = xp.where(remaining > 0, xp.nan, 0).astype(A.dtype)
     if integral is not None:
