@@ -284,6 +284,10 @@ def test_a_cut_of_the_sweep(seed):
         assert word not in ("silently wrong", "underestimated"), details
 
 
+def test_adi_owns_up_to_a_pole_nearer_to_the_axis_than_its_shifts():
+    assert families.outcome(families.case_of(287)[1], "ADI")[0] in ("accurate", "warned")
+
+
 @given(st.integers(0, 10**6), st.sampled_from(list(models.INTERVALS)), st.booleans())
 def test_no_verb_depends_on_storage_order_or_units(seed, kind, sparse):
     random, (A, B, C, M) = np.random.default_rng(seed), models.matrices(seed).values()

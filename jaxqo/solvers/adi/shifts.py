@@ -19,6 +19,7 @@ from jaxqo.solvers.problem import Problem
 _WINDOW = 32  # Recent directions on which the pencil is projected.
 _GRID = 4.0  # The ratio of neighbouring real shifts.
 _DIVERGED = 1e14  # Growth of the residual that only an unstable pole explains.
+_LEAST_DAMPING = 1e-8  # Of a shift. Nearer to the axis, its solve loses half of the digits.
 _BATCH = 6  # Shifts taken from one projection.
 
 
@@ -33,6 +34,7 @@ class ShiftChooser:
         self.queue: list[complex] = []
         self.first_size = np.linalg.norm(np.asarray(residual)) or 1.0
         self.random = np.random.default_rng(0)
+        self.damping = 1.0  # The damping ratio of the mode that ruled the residual last.
 
     def observe(self, columns: np.ndarray, residual: Array) -> float:
         """Note a step's result. Returns the relative size of the Lyapunov residual."""
@@ -47,7 +49,7 @@ class ShiftChooser:
         """The shift for the coming step."""
         if not self.queue:
             ritz, weights = self._modes(np.asarray(residual))
-            poles = -np.maximum(abs(ritz.real), 1e-8 * abs(ritz)) + 1j * ritz.imag
+            poles = -np.maximum(abs(ritz.real), _LEAST_DAMPING * abs(ritz)) + 1j * ritz.imag
             shifts = np.where(abs(poles.imag) < 0.3 * abs(poles), -abs(poles), poles)
             if self.grid:
                 snapped = -(self.grid ** np.round(np.log(abs(shifts)) / np.log(self.grid)))
@@ -58,6 +60,8 @@ class ShiftChooser:
                 shifts.imag == 0, 1, abs((poles - shifts.conj()) / (poles + shifts)) ** 2
             )
             weights = weights / -poles.real
+            ruling = ritz[np.argmax(weights)]
+            self.damping = max(abs(ruling.real) / abs(ruling), _LEAST_DAMPING**2)
             for _ in range(min(_BATCH, 1 + len(self.window) // 2)):
                 best = np.argmin(damping @ weights)
                 self.queue.append(complex(shifts[best, 0]))

@@ -145,11 +145,11 @@ class _Adaptive:
                 # The tail costs two solves, so it is measured when the residual suggests the end.
                 likely = step >= due or remaining * tail_per_residual <= goal
                 if remaining < 1e3 * self.tol and step + 1 >= least and likely:
-                    if not (tail := self._tail(operator, residual)) > goal:
+                    if not (tail := self._tail(operator, residual, chooser)) > goal:
                         break
                     due, tail_per_residual = step + 4 + step // 4, tail / (remaining or 1)
             else:
-                tail = self._tail(operator, residual)
+                tail = self._tail(operator, residual, chooser)
         Z, defect = self._gathered(piles)
         return Z, _error(tail, traces.astype(B.dtype), source_error) + defect
 
@@ -189,10 +189,10 @@ class _Adaptive:
             self.inverses[shift] = inverse
         return inverse if operator is self.problem.operator else inverse.T
 
-    def _tail(self, operator: Pencil, residual: Array) -> float:
+    def _tail(self, operator: Pencil, residual: Array, chooser: ShiftChooser) -> float:
         shifts = np.array(self.shifts)
         slowest = shifts[np.argmin(abs(shifts))]
-        lightest = np.min(abs(shifts.real) / abs(shifts))
+        lightest = np.min(abs(shifts.real) / abs(shifts), initial=chooser.damping)
         inverse = self._inverse(operator, -float(abs(slowest)))
         return float(_tail(inverse, residual, float(lightest)))
 
