@@ -17,6 +17,9 @@ from jaxqo._support.types import Foreign, PyTree
 
 Function = Callable[..., PyTree]
 
+# For several columns BLAS first repacks the matrix, which costs more than three single solves.
+_FEW_COLUMNS, _CACHED_ROWS = 3, 300
+
 
 def _never_raising(function: Function) -> Function:
     def call(A: np.ndarray, *rest: PyTree, **options: PyTree) -> PyTree:
@@ -46,6 +49,12 @@ def _lu_factor(A: np.ndarray) -> PyTree:
     with warnings.catch_warnings(), both_pools(len(A)):
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         return scipy.linalg.lu_factor(A, check_finite=False)
+
+
+def _lu_solve(factors: PyTree, X: np.ndarray, transpose: int = 0) -> np.ndarray:
+    if X.ndim == 2 and 1 < X.shape[1] <= _FEW_COLUMNS and len(X) > _CACHED_ROWS:
+        return np.stack([_lu_solve(factors, x, transpose) for x in X.T], 1)
+    return np.asarray(scipy.linalg.lu_solve(factors, X, transpose, check_finite=False))
 
 
 def _unchecked(function: Function) -> Function:
@@ -98,7 +107,7 @@ numpy = SimpleNamespace(
 decompositions = SimpleNamespace(
     block_diag=scipy.linalg.block_diag,
     lu_factor=_lu_factor,
-    lu_solve=_unchecked(scipy.linalg.lu_solve),
+    lu_solve=_lu_solve,
     solve_triangular=_never_raising(_unchecked(scipy.linalg.solve_triangular)),
 )
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxqo._support.arrays import lax, xp
-from jaxqo._support.types import Array
+from jaxqo._support.types import Array, DType
 from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.pencil.layouts import BlockLayout, DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.rules import laguerre_functions
-from jaxqo.linalg.small import frobenius, inverse, matmul
+from jaxqo.linalg.small import frobenius, inverse, matmul, multiplier
 
 _FUSED = 2000
 _SMALL = 48  # Up to this size, exponentials are cheaper than a series of solves.
@@ -19,9 +19,21 @@ _SMALL = 48  # Up to this size, exponentials are cheaper than a series of solves
 _ALPHA, _DAMPING, _TERMS = 12.0, 6.0, 48
 
 
-def cayley(resolvent: Inverse, alpha: Array | float, X: Array) -> Array:
-    """One step of the Laguerre recursion: `X − 2α (αE − A)⁻¹ E X`."""
-    return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
+def _cayley(resolvent: Inverse, alpha: Array | float, dtype: DType) -> Callable[[Array], Array]:
+    """One step of the Laguerre recursion: `X ↦ X − 2α (αE − A)⁻¹ E X`."""
+    operator = resolvent.operator
+
+    def step(X: Array) -> Array:
+        return X - 2 * alpha * resolvent.solve(operator.mass(X))
+
+    if not isinstance(operator.layout, BlockLayout):
+        return step
+    # The step is block-diagonal too, and one product with its blocks is the quickest.
+    tiling = operator.layout.tiling
+    count, width = tiling.padding.shape
+    identities = xp.broadcast_to(xp.eye(width, dtype=dtype), (count, width, width))
+    times = multiplier(tiling.split(step(tiling.join(identities))))
+    return lambda X: tiling.join(times(tiling.split(X)))
 
 
 def laguerre_coefficients(
@@ -33,7 +45,8 @@ def laguerre_coefficients(
 ) -> Array:
     """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, `(count, n, m)`, or `keep` of each."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
-    return lax.scan(lambda F, _: (cayley(resolvent, alpha, F), keep(F)), first, length=count)[1]
+    step = _cayley(resolvent, alpha, first.dtype)
+    return lax.scan(lambda F, _: (step(F), keep(F)), first, length=count)[1]
 
 
 def has_exponential(operator: Pencil) -> bool:

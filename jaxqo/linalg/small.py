@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -10,21 +11,32 @@ import scipy.sparse
 from jaxqo._support.arrays import is_on_host, lax, xp
 from jaxqo._support.types import Array, DType
 
-_MANY = 400
+_MANY, _TINY = 400, 4  # Blocks in a stack, and columns in a block.
 
 
 def matmul(A: Array, B: Array) -> Array:
     """`A @ B`. Tiny products are written out, so that XLA fuses them into one loop."""
-    if A.shape[-1] > 4:
+    if A.shape[-1] > _TINY:
         return A @ B
-    if is_on_host() and A.ndim == B.ndim == 3 and len(A) == len(B) >= _MANY:  # NumPy would crawl.
-        places = np.arange(len(A) + 1, dtype=np.int32)
-        blocks = scipy.sparse.bsr_array(
-            (A, places[:-1], places), (len(A) * A.shape[1], len(A) * A.shape[2])
-        )
-        return cast(Array, blocks @ B.reshape(-1, B.shape[2])).reshape(len(A), A.shape[1], -1)
+    if _crawls(A) and B.ndim == 3 and len(A) == len(B):
+        return multiplier(A)(B)
     terms = (A[..., :, k, None] * B[..., None, k, :] for k in range(A.shape[-1]))
     return functools.reduce(operator.add, terms)
+
+
+def multiplier(A: Array) -> Callable[[Array], Array]:
+    """`matmul` with one stack of blocks, prepared for many stacks as long."""
+    if not _crawls(A):
+        return functools.partial(matmul, A)
+    count, rows, columns = A.shape
+    places = np.arange(count + 1, dtype=np.int32)
+    blocks = scipy.sparse.bsr_array((A, places[:-1], places), (count * rows, count * columns))
+    return lambda B: (blocks @ B.reshape(-1, B.shape[2])).reshape(count, rows, -1)
+
+
+def _crawls(A: Array) -> bool:
+    """Whether NumPy's loop over these blocks would take far longer than their products."""
+    return is_on_host() and A.ndim == 3 and len(A) >= _MANY and A.shape[-1] <= _TINY
 
 
 def complex_product(*matrices: Array) -> Array:
