@@ -31,7 +31,7 @@ from jaxqo.solvers.krylov.basis import KrylovBasis, Projection, grown_basis
 from jaxqo.solvers.problem import Problem
 
 _SAFETY = 4.0  # Between the worst error sampled in the response and that of a Gramian.
-_SPARE = 1.4  # A plan's room over the rank that was needed, since nearby data grows another basis.
+_SPARE = 1.6  # A plan's room over the rank that was needed, since nearby data grows another basis.
 _USUAL_BUDGET = 1536
 _MARGIN = 32.0  # Between the tolerance and the error at which the basis stops growing.
 
