@@ -3,7 +3,8 @@
 Truncate with `(1 − s) P + s P₀` and `(1 − t) Q + t Q₀`, where `P₀` and `Q₀` are the unlimited
 Gramians scaled to the same traces. Tiny shares keep the limited model's accuracy, and `s = t = 1`
 is plain balanced truncation, which is stable. So is `t = 1` alone, and `s = 0` keeps the states
-that matter on the interval, which is mostly the best. Each is a true projection.
+that matter on the interval, which is mostly the best. A cut through a resonance leaves a stray real
+pole, which another last state may put on the stable side. Each is a true projection.
 """
 
 import itertools
@@ -33,14 +34,14 @@ from jaxqo.solvers.base import Solver, Stored
 from jaxqo.solvers.dense.solver import DenseSolver
 
 _LADDER = [1e-12, 1e-9, 1e-6, 1e-4, 1e-2, 0.1, 0.5, 0.9, 0.99, 1 - 1e-4, 1]
-_SHARES = np.array(
+_TRIALS = np.array(  # s, t, and how many states are passed over before the last one.
     [
-        (0, 0),
-        *((0, t) for t in _LADDER),
-        *((s, 0) for s in _LADDER),
-        *((s, s) for s in _LADDER[:-3]),
-        *itertools.product([1e-8, 1e-6, 1e-4], [0.97, 0.99, 0.999]),
-        (1, 1),
+        *((0, 0, passed) for passed in range(4)),
+        *((0, t, 0) for t in _LADDER),
+        *((s, 0, 0) for s in _LADDER),
+        *((s, s, 0) for s in _LADDER[:-3]),
+        *itertools.product([1e-8, 1e-6, 1e-4], [0.97, 0.99, 0.999], [0]),
+        (1, 1, 0),
     ]
 )
 _GOOD = 2  # A stable model within this factor of the limited model's error ends the search.
@@ -61,10 +62,10 @@ class Blend:
     limited: tuple[int, int] = static()  # How many columns of Z and Y are the interval's.
     solver: Solver
 
-    def at(self, shares: Array, order: int, cutoff: float) -> Truncated:
+    def at(self, trial: Array, order: int, cutoff: float) -> Truncated:
         right, left = (
             xp.sqrt(xp.where(np.arange(X.shape[1]) < count, 1 - share, share)).astype(X.dtype)
-            for X, count, share in zip((self.Z, self.Y), self.limited, shares, strict=True)
+            for X, count, share in zip((self.Z, self.Y), self.limited, trial[:2], strict=True)
         )
         rows, columns = (weights > 0 if is_on_host() else slice(None) for weights in (left, right))
         cross, zero = (
@@ -72,11 +73,17 @@ class Blend:
             xp.zeros((), self.cross.dtype),
         )
         factors = Stored((self.Z * right)[:, columns], (self.Y * left)[:, rows])
-        return truncated(
-            Solved(self.prepared, factors, cross, Decomposition.of(cross), self.solver, zero, zero),
-            order,
-            cutoff,
-        )
+        svd = _passing_over(Decomposition.of(cross), order, trial[2].astype(xp.int32), cutoff)
+        solved = Solved(self.prepared, factors, cross, svd, self.solver, zero, zero)
+        return truncated(solved, order, cutoff)
+
+
+def _passing_over(svd: Decomposition, order: int, count: Array, cutoff: float) -> Decomposition:
+    """With the last of `order` states exchanged for the one `count` places later, if it exists."""
+    places, last = xp.arange(len(svd.values)), order - 1
+    other = xp.where(last + count < resolved(svd.values, cutoff).sum(), last + count, last)
+    places = xp.where(places == last, other, xp.where(places == other, last, places))
+    return Decomposition(svd.U[:, places], svd.values[places], svd.V[:, places])
 
 
 def blend_of(
@@ -155,9 +162,9 @@ def best_stable(
     """The stable model with the least error, else plain truncation; and its place in the scan."""
     stable: list[tuple[float, int, Truncated]] = []
     goal = 0.0
-    for index, shares in enumerate(_SHARES):
-        if index == len(_SHARES) - 1 or not any(error <= goal for error, *_ in stable):
-            cut = finish(blend.prepared, blend.at(shares, order, cutoff))
+    for index, trial in enumerate(_TRIALS):
+        if index == len(_TRIALS) - 1 or not any(error <= goal for error, *_ in stable):
+            cut = finish(blend.prepared, blend.at(trial, order, cutoff))
             error = judge(cut.model) if cut.stable or index == 0 else np.inf
             goal = goal if index else _GOOD * error
             stable += [(error, index, cut)] * bool(cut.stable)
@@ -167,14 +174,14 @@ def best_stable(
 
 @kernel(1, 2)
 def first_stable(blend: Blend, order: int, cutoff: float, least: Real) -> tuple[Truncated, Array]:
-    """Under a trace: the model of the first stable pair of shares from the place `least` on."""
-    fixed, shares = frozen(blend), xp.asarray(_SHARES, blend.cross.dtype)
+    """Under a trace: the model of the first stable trial from the place `least` on."""
+    fixed, trials = frozen(blend), xp.asarray(_TRIALS, blend.cross.dtype)
     index = lax.while_loop(
-        lambda k: ~fixed.at(shares[k], order, cutoff).stable & (k < len(shares) - 1),
+        lambda k: ~fixed.at(trials[k], order, cutoff).stable & (k < len(trials) - 1),
         lambda k: k + 1,
         xp.asarray(lax.stop_gradient(least)).astype(xp.int32),
     )
-    return blend.at(shares[index], order, cutoff), index.astype(shares.dtype)
+    return blend.at(trials[index], order, cutoff), index.astype(trials.dtype)
 
 
 def own_judge(solved: Solved, interval: Interval, order: int) -> Judge:

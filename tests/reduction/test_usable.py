@@ -60,7 +60,7 @@ def test_stable_models_lie_between_limited_and_plain_truncation(data, name, kind
         jq.gramians(system),
     ]
     norm, costs = jq.h2_norm(system, interval), []
-    for order in (4, 10, 16):
+    for order in (4, 10, 15, 16):
         roms = [jq.truncate(system, gramians, order).rom for gramians in solved]
         stable, limited, plain = (jq.h2_error(system, rom, interval) / norm for rom in roms)
         assert is_stable(roms[0]) and stable <= 1.001 * plain, order
