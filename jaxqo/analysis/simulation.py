@@ -34,7 +34,7 @@ from jaxqo.linalg.sparse.cache import cached_factors
 from jaxqo.models.base import System, require_system
 from jaxqo.models.realization import Realization
 from jaxqo.models.system import LQOSystem
-from jaxqo.preparation.constraints import split_pencil
+from jaxqo.preparation.constraints import formed_part, split_pencil
 from jaxqo.preparation.pipeline import initial_states, prepare
 from jaxqo.preparation.structures.surrogate import known_structure
 
@@ -92,7 +92,7 @@ def simulate(
             raise OptionError("x0 must be one state; use jax.vmap for several.")
         if system.dt is not None:
             y = _in_steps(prepare(system, Unlimited(), initial=state).model, signal)
-        elif not traced and _hides_its_constraints(system) and state is None:
+        elif not traced and state is None and _resists_splitting(system, grid):
             y = _until_settled(
                 in_natural_units(Realization.of(cast(LQOSystem, system))), signal, breaks, substeps
             )
@@ -112,7 +112,8 @@ def simulate(
     return to_device(y.astype(system.dtype))
 
 
-def _hides_its_constraints(system: System) -> bool:
+def _resists_splitting(system: System, times: Array) -> bool:
+    """Whether a singular `E` hides its constraints, or removing them would lose digits."""
     if (
         not isinstance(system, LQOSystem)
         or not system._singularity
@@ -120,7 +121,13 @@ def _hides_its_constraints(system: System) -> bool:
     ):
         return False
     model = Realization.of(system)
-    return not is_exact(model.pencil) and split_pencil(system, model) is None
+    if is_exact(model.pencil):
+        return False
+    if (found := split_pencil(system, model)) is None:
+        return True
+    limit = working_interval(TimeInterval(0, float(times[-1] - times[0]) or 1), model.dtype)
+    lost = formed_part(found.pencil, found.left.T @ model.B, limit, False)[1]
+    return bool(lost > epsilon(model.dtype) ** 0.36)
 
 
 def _until_settled(
@@ -158,8 +165,8 @@ def _exponentiable(system: System, duration: float, state: Array | None) -> Real
             error = 0.0
     if error > tol**0.6:
         warn(
-            f"simulate may be off by {error:.0e}: more modes ring than it can hold. Simulate a "
-            "shorter time, or pass substeps.",
+            f"simulate may be off by {error:.0e}: the modes are too many or too far apart. "
+            "Simulate a shorter time, or pass substeps.",
             ConvergenceWarning,
         )
     return model if is_exact(model.pencil) else evolve(model, pencil=model.pencil.densified())

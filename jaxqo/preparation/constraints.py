@@ -17,16 +17,24 @@ from jaxqo.errors import ModelError, SingularMassError
 from jaxqo.intervals.band import Unlimited
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
-from jaxqo.linalg.maps import Basis
+from jaxqo.linalg.maps import Basis, Product
 from jaxqo.linalg.pencil.deflation import deflate, misfit
+from jaxqo.linalg.pencil.islands import grounded
 from jaxqo.linalg.pencil.laurent import Completion, Constrained, Laurent, Offsets
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.pencil.refined import equilibration, is_singular
-from jaxqo.linalg.pencil.spectrum import typical_rate
+from jaxqo.linalg.pencil.spectrum import poles_with_errors, typical_rate
 from jaxqo.linalg.small import epsilon, frobenius, long_probes, nonzero
-from jaxqo.linalg.sparse.matrix import Pattern, SparseMatrix, StoredMatrix, dense, to_scipy
+from jaxqo.linalg.sparse.matrix import (
+    Pattern,
+    SparseMatrix,
+    StoredMatrix,
+    dense,
+    entrywise,
+    to_scipy,
+)
 from jaxqo.models.quadratic import Outputs
 from jaxqo.models.realization import Realization
 from jaxqo.models.system import LQOSystem
@@ -36,6 +44,7 @@ _LARGEST_DENSIFIED = 700  # Up to here, the finite part is formed, for the dense
 _LARGEST_DEFLATED = 2000  # Up to here, the singular value decompositions take under a minute.
 _LARGEST_STACKED = 48  # Up to here, solvers invert E.
 _CANCELLED = 1e3  # In machine epsilons of its terms: a product this small is zero.
+_FAITHFUL = 0.55  # The power of the machine epsilon that forming may lose where samples would do.
 _KINDS = {
     1: "index 1",
     2: "index 2, a saddle point as in flow",
@@ -63,14 +72,20 @@ def without_constraints(
     """The finite part of the system, with the polynomial part kept."""
     model = prepared.model
     found = split_pencil(system, model)
+    # A band needs only the resolvent.
+    sampled = not isinstance(interval, TimeInterval | Unlimited) and model.size > _LARGEST_STACKED
     if found is None:
-        if isinstance(interval, TimeInterval | Unlimited) or model.size <= _LARGEST_STACKED:
+        if not sampled:
             raise SingularMassError(
                 "E is singular in a way that its pattern does not show, and the model is too "
                 "large or its ranks too doubtful to find out densely. Reduce in a bounded "
                 "FrequencyBand, or write the constraints as rows and columns of E that are zero."
             )
-        return prepared.choosing(stable=False)  # A band needs only the resolvent.
+        return prepared.choosing(stable=False)
+    B = found.left.T @ model.B
+    pencil, lost = formed_part(found.pencil, B, interval, model.is_discrete)
+    if sampled and lost > epsilon(model.dtype) ** _FAITHFUL:
+        return prepared.choosing(stable=False)
     terms = [X[:, : model.inputs] for X in found.polynomial]
     if not has_tracer(model):
         links = _links_seen(model.outputs, terms)
@@ -81,13 +96,29 @@ def without_constraints(
         outputs = evolve(model.outputs, D=model.outputs.D + model.outputs.C @ terms[0])
         prepared = evolve(prepared, model=evolve(model, outputs=outputs))
     if links:
-        prepared = _with_chain(
-            prepared, terms[:links], found.pencil, found.left.T @ model.B, interval
-        )
-    pencil = found.pencil.densified() if found.pencil.size <= _LARGEST_DENSIFIED else found.pencil
-    return prepared.through(pencil, found.left.T @ model.B, found.right, found.left).choosing(
-        links=links
-    )
+        prepared = _with_chain(prepared, terms[:links], found.pencil, B, interval)
+    prepared = prepared.through(pencil, B, found.right, found.left).choosing(links=links)
+    return evolve(prepared, error=lost)
+
+
+def formed_part(
+    finite: Pencil, B: Array, interval: Interval, discrete: bool
+) -> tuple[Pencil, float]:
+    """A small finite part as matrices, and how much of a known slow response that loses."""
+    if finite.size > _LARGEST_DENSIFIED or isinstance(finite, Operator):
+        return finite, 0.0
+    formed = finite.densified()
+    if discrete or has_tracer(finite, B, interval):
+        return formed, 0.0
+    with on_host():
+        *pencils, B = to_host((finite, formed, B))
+        rates = interval.rates()
+        if not rates:
+            poles, errors = poles_with_errors(pencils[1])
+            rates = abs(poles[abs(poles) > _CANCELLED * errors]).tolist()
+        point = (0.6 + 0.8j) * min(rates, default=1.0)
+        exact, rounded = (pencil.factor(point).solve(B) for pencil in pencils)
+        return formed, float(np.nan_to_num(frobenius(rounded - exact) / nonzero(frobenius(exact))))
 
 
 def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
@@ -111,6 +142,8 @@ def split_pencil(system: LQOSystem, model: Realization) -> Split | None:
         )
     with on_host():
         pencil, B = to_host((model.pencil, model.B))
+        if found := _by_grounding(to_host(system), to_host(model)):
+            return found
         if model.size > _LARGEST_DEFLATED:
             assert isinstance(pencil, Operator)
             A, E = to_scipy(pencil.A), to_scipy(pencil.E)
@@ -194,13 +227,34 @@ def _by_pattern(model: Realization, offsets: Offsets, A: Array, E: Array) -> Spl
     )
 
 
+def _by_grounding(system: LQOSystem, model: Realization) -> Split | None:
+    moved = grounded(to_scipy(system.A), to_scipy(system.E))
+    if moved is None or (offsets := _offsets(moved.A.pattern, moved.E.pattern)) is None:
+        return None
+    left, right = moved.left.triplets(), moved.right.triplets()
+    model = evolve(model, pencil=Operator.of(moved.A, moved.E), B=left.T @ model.B)
+    found = _by_pattern(model, offsets, moved.A.values, moved.E.values)
+    return found and found._replace(
+        right=Product((right, found.right)),
+        left=Product((left, found.left)),
+        polynomial=[right @ X for X in found.polynomial],
+    )
+
+
 def _is_regular(inverse: Inverse) -> bool:
     """Whether a solve meets a random right-hand side, which that of a singular matrix cannot."""
     pencil = cast(Operator, inverse.operator)
     rows, columns = equilibration(pencil.A)
-    b = np.random.default_rng(0).normal(size=(pencil.size, 1)).astype(pencil.dtype)
+    random = np.random.default_rng(0)
+    b = random.normal(size=(pencil.size, 1)).astype(pencil.dtype)
     x = inverse.solve(b / rows[:, None]) / columns[:, None]
-    return bool(frobenius(x) * epsilon(pencil.dtype) < 1e-3 * np.linalg.norm(b))
+    if frobenius(x) * epsilon(pencil.dtype) < 1e-3 * np.linalg.norm(b):
+        return True
+    # No scaling suits a saddle point with farads beside ones, but its solution survives a nudge.
+    noise = _CANCELLED * epsilon(pencil.dtype)
+    A = entrywise(lambda X: X * (1 + noise * random.normal(size=X.shape).astype(X.dtype)), pencil.A)
+    nudged = evolve(pencil, A=A).factor(0.0, -1.0).solve(b / rows[:, None]) / columns[:, None]
+    return bool(np.all(abs(nudged - x) <= 1e-2 * abs(x)))
 
 
 def _static(model: Realization, polynomial: list[Array]) -> Split:

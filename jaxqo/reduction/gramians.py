@@ -198,6 +198,11 @@ def report_accuracy(solved: Solved) -> None:
         )
     elif solved.converged:
         return
+    elif 2 * solved.prepared.error >= solved.estimate and solved.prepared.structure is None:
+        message = (
+            "the poles lie so far apart that removing the constraints may change the slow "
+            f"response by {solved.estimate:.1e}. A bounded FrequencyBand avoids that."
+        )
     elif 2 * solved.prepared.error >= solved.estimate:
         message = (
             "the structure has more modes that matter than were found, and the response "

@@ -121,6 +121,63 @@ def test_a_circuit(data):
     )
 
 
+def test_a_circuit_on_a_time_interval(data):
+    file = scipy.io.loadmat(data / "slicot/MNA_1.mat")
+    system = jq.LQOSystem(file["A"], file["B"][:, [0]], file["B"].T, E=file["E"])
+    rom = jq.reduce(system, None, jq.TimeInterval(0, 1e-11), tol=1e-9).rom
+    points = (2e12, 2e12 + 1e12j)  # So far right, later times do not count.
+    assert_same_transfer(system, rom, points, 1e-4)
+
+
+def assert_same_transfer(system, rom, points, most):
+    def transfer(model):
+        A, B, C, D = (np.asarray(X) for X in (model.A, model.B, model.C, model.D))
+        E = np.eye(len(A)) if model.E is None else np.asarray(model.E)
+        return np.array([C @ np.linalg.solve(s * E - A, B) + D for s in points])
+
+    assert peak_error(transfer(rom), transfer(system)) < most
+
+
+def coupled_lines(sections, random):
+    """An RC ladder with a floating capacitor in each section, and an inductor at its end."""
+    nodes = 3 * sections + 2
+
+    def stamped(first, second, values):
+        ends = sp.eye_array(nodes + 1, nodes, format="csr")
+        return (
+            (ends[first] - ends[second]).T @ sp.diags_array(values) @ (ends[first] - ends[second])
+        )
+
+    k, ground = 3 * np.arange(sections), np.full(sections, nodes)
+    G = stamped(np.arange(nodes - 1), np.arange(1, nodes), random.uniform(0.5, 2, nodes - 1))
+    G += stamped(k, ground, np.full(sections, 1e-2))
+    C = stamped(np.r_[k, k + 1], np.r_[ground, k + 2], 1e-13 * random.uniform(1, 9, 2 * sections))
+    coil = sp.eye_array(nodes, 1, k=1 - nodes)
+    A, E = sp.block_array([[-G, -coil], [coil.T, None]]), sp.block_diag([C, [[1e-11]]])
+    order, port = random.permutation(nodes + 1), np.eye(nodes + 1)[[1, nodes - 3]]
+    A, E = (sp.csr_array(X)[order][:, order] for X in (A, E))
+    return jq.LQOSystem(A, port.T[order], port[:, order], E=E)
+
+
+@pytest.mark.parametrize("sections", [5, 700])
+def test_floating_capacitors(sections):
+    system = coupled_lines(sections, np.random.default_rng(sections))
+    rom = jq.reduce(system, tol=1e-7).rom
+    assert_same_transfer(system, rom, [1e8j, 1e11j, 1e14j], 1e-5)
+
+
+@pytest.mark.parametrize("solver", [jq.Quadrature(), jq.ADI()], ids=["Quadrature", "ADI"])
+def test_a_large_discrete_model_keeps_its_pole_with_complex_shifts(solver):
+    random, size = np.random.default_rng(0), 640
+    poles = np.r_[1.2, random.uniform(-0.8, 0.8, size - 1)]
+    B, C = random.normal(size=(2, size))
+    band = jq.FrequencyBand(0.5, 2)
+    whole = jq.LQOSystem(sp.diags_array(poles), B, C, dt=1)
+    ours = jq.reduce(whole, 5, band, unstable="keep", solver=solver)
+    stable = jq.reduce(jq.LQOSystem(np.diag(poles[1:]), B[1:], C[1:], dt=1), 4, band)
+    np.testing.assert_allclose(ours.singular_values[:3], stable.singular_values[:3], rtol=1e-6)
+
+
 def test_a_circuit_is_simulated(data):
     file = scipy.io.loadmat(data / "slicot/MNA_1.mat")
     system, w = jq.LQOSystem(file["A"], file["B"][:, [0]], file["B"].T, E=file["E"]), 2e5

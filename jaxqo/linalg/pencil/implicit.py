@@ -1,7 +1,6 @@
 """Pencils that are defined through another one, and have no matrices of their own."""
 
 import abc
-from typing import cast
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from jaxqo._support.types import Array, Real, Scalar
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
+from jaxqo.linalg.small import nonzero
 from jaxqo.linalg.sparse.matrix import entrywise
 
 
@@ -121,10 +121,15 @@ class Cayley(Implicit):
         return self.inner.apply(X) + self.inner.mass(X)
 
     def inner_factor(self, shift: Scalar, step: Real) -> Inverse:
-        return self.inner.factor(shift + step, cast(Real, step - shift))
+        turn = _phase(step - shift)  # A step must be real, so its phase is taken out.
+        return self.inner.factor((shift + step) / turn, xp.real((step - shift) / turn))
 
     def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
-        return inner.solve(X)
+        return inner.solve(X) / _phase(step - shift)
+
+
+def _phase(z: Scalar) -> Scalar:
+    return nonzero(xp.asarray(z)) / nonzero(xp.abs(z)) if xp.iscomplexobj(z) else 1.0
 
 
 def cayley_pencil(pencil: Pencil) -> Pencil:
