@@ -178,6 +178,21 @@ def test_a_large_discrete_model_keeps_its_pole_with_complex_shifts(solver):
     np.testing.assert_allclose(ours.singular_values[:3], stable.singular_values[:3], rtol=1e-6)
 
 
+def test_a_large_constrained_model_steps_in_discrete_time():
+    random, size = np.random.default_rng(0), 720
+    A, G = sp.diags_array(random.uniform(-0.9, 0.9, size)), sp.eye_array(size, 10)
+    B, C = np.pad(random.normal(size=(2, size)), ((0, 0), (0, 10)))
+    E = sp.diags_array(np.r_[np.ones(size), np.zeros(10)])
+    system = jq.LQOSystem(sp.block_array([[A, G], [G.T, None]]), B, C, E=E, dt=1)
+    free = jq.LQOSystem(A.toarray()[10:, 10:], B[10:size], C[10:size], dt=1)
+    u, times, interval = random.normal(size=(9, 1)), np.arange(9), jq.TimeInterval(0, 20)
+    np.testing.assert_allclose(
+        jq.simulate(system, u, times), jq.simulate(free, u, times), atol=1e-9
+    )
+    values = [jq.gramians(model, interval).singular_values[:4] for model in (system, free)]
+    np.testing.assert_allclose(*values, rtol=1e-8)
+
+
 def test_a_circuit_is_simulated(data):
     file = scipy.io.loadmat(data / "slicot/MNA_1.mat")
     system, w = jq.LQOSystem(file["A"], file["B"][:, [0]], file["B"].T, E=file["E"]), 2e5

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csgraph
 
-from jaxqo._support.arrays import put, xp
+from jaxqo._support.arrays import lax, put, xp
 from jaxqo._support.tracing import pytree, static
 from jaxqo._support.types import Array, Real, Scalar
 from jaxqo.linalg.pencil.implicit import Implicit
@@ -168,7 +168,19 @@ class Constrained(Implicit):
     def unmass(self, X: Array) -> Array:
         return self.block_inverse.solve(X)
 
+    def inner_factor(self, shift: Scalar, step: Real) -> Inverse:
+        return self.inner.factor(shift, xp.where(step == 0, 1, step))  # Its E alone is singular.
+
     def solve(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
+        X = xp.asarray(X, xp.result_type(X, shift))
+        solved: Array = lax.cond(
+            step == 0,
+            lambda: self.unmass(X) / xp.where(step == 0, shift, 1),
+            lambda: self._stepped(inner, shift, step, X),
+        )
+        return solved
+
+    def _stepped(self, inner: Inverse, shift: Scalar, step: Real, X: Array) -> Array:
         rows, columns = self.series.differential
         if self._is_free:
             return inner.solve(embedded(X, rows, self.inner.size))[columns]
