@@ -297,7 +297,7 @@ class Reducer:
     def _finish(self, prepared: Prepared, cut: Truncated) -> Truncated:
         if not self.request.match_steady_state:
             return cut
-        cut, self.misfit, doubt = matching_gain(prepared.model, cut)
+        cut, self.misfit, doubt = matching_gain(prepared.model, cut, self.limit)
         if self.traced:
             return cut._replace(
                 model=evolve(cut.model, B=xp.where(doubt < _POLE_AT_ZERO, cut.model.B, xp.nan))

@@ -315,3 +315,26 @@ def test_mistakes_name_their_cause():
         )
     with pytest.raises(OptionError, match="even order"):
         jq.reduce(chain("modal"), 3, second_order=True)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_damping_matrix_with_penalty_supports_and_a_local_damper(seed):
+    random, side = np.random.default_rng(seed), 34
+    line, identity = models.chain(side), sp.eye_array(side)
+    uneven = sp.diags_array(random.uniform(20, 40, side**2))
+    K = uneven @ (sp.kron(line, identity) + sp.kron(identity, line)) @ uneven
+    K = K + sp.diags_array(1e36 * (np.arange(side**2) < side))
+    M, b = sp.diags_array(random.uniform(0.5, 2, side**2)), np.eye(1, side**2, 700)[0]
+    D = 0.1 * M + 2e-3 * K + sp.diags_array(30 * np.roll(b, 5))
+    rom = jq.reduce(jq.SecondOrderSystem(M, D, K, b, b), None, jq.FrequencyBand(2, 6), tol=1e-7).rom
+    direct = sp.linalg.spsolve(sp.csc_array(K + 4j * D - 16 * M), b + 0j) @ b
+    assert jq.frequency_response(rom, [4.0]).item() == pytest.approx(direct, rel=1e-4)
+
+
+def test_matching_the_steady_state_keeps_a_quadratic_output_in_its_band():
+    system, band = chain("rayleigh", 40, C=None, velocity=None), jq.FrequencyBand(1.5, 2)
+    rom = jq.reduce(system, None, band, tol=1e-5, match_steady_state=True).rom
+    assert jq.h2_error(system, rom, band) < 1e-2 * jq.h2_norm(system, band)
+    rest = np.linalg.solve(np.asarray(system.stiffness), system.B), np.linalg.solve(rom.A, rom.B)
+    energies = [x.T @ np.asarray(M) @ x for x, M in zip(rest, (system.M[0], rom.M[0]), strict=True)]
+    np.testing.assert_allclose(*energies, rtol=1e-6)

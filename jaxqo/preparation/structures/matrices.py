@@ -129,12 +129,14 @@ def _rayleigh_fit(M: Foreign, D: Foreign, K: Foreign, eps: float) -> tuple[float
     best = (0.0, 0.0, D.astype(float))
     for columns in ([0, 1], [0], [1]) if entries.size else ():
         fit, used, basis = np.zeros(2), np.ones(entries.shape[1], bool), given[columns].T
+        scale = nonzero(np.linalg.norm(basis, axis=0))
         for _ in range(6):  # Local dampers are outliers, which each round leaves out.
-            scale = nonzero(np.linalg.norm(basis[used], axis=0))
             left = (entries[2] - fit @ entries[:2]).astype(float)
             fit[columns] += np.linalg.lstsq(basis[used] / scale, left[used])[0] / scale
             misfit = abs(fit @ entries[:2] - entries[2])
-            used = misfit <= max(3 * np.median(misfit), _ROUNDING * eps)
+            for group in (given[0] == 0, given[0] != 0):  # Only the second tells anything of a.
+                usual = np.median(misfit[group]) if group.any() else 0
+                used[group] = misfit[group] <= max(3 * usual, _ROUNDING * eps)
         rest = D - fit[0] * M - fit[1] * K
         rest = rest.multiply(
             abs(rest) > _ROUNDING * eps * (abs(fit[0] * M) + abs(fit[1] * K))
