@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 
+import jax
 from threadpoolctl import ThreadpoolController
 
 _THREADED = 1200
@@ -14,6 +15,14 @@ def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def batches_safely() -> bool:
+    """Whether to batch dense factorisations, which on a CPU gains nothing and can hang.
+
+    There jaxlib's batched LAPACK calls wait for threads of the pool that they themselves occupy.
+    """
+    return jax.default_backend() != "cpu"
 
 
 def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[object]:

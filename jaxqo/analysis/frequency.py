@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqo._support.arrays import is_on_host, kernel, lax, to_device, xp
 from jaxqo._support.checks import real_array
+from jaxqo._support.threads import batches_safely
 from jaxqo._support.tracing import is_traced, pytree
 from jaxqo._support.types import Array, MatrixLike, Real
 from jaxqo._support.verbs import verb
@@ -121,6 +122,8 @@ def _respond(equations: _Equations, points: Array, quadratic: bool) -> tuple[Arr
             return outputs.C @ X + outputs.D, error
         return xp.stack([X.conj().T @ (0 * X if M is None else M @ X) for M in outputs.M]), error
 
-    small = isinstance(equations.matrices.layout, BlockLayout) or len(equations.B) <= 48
+    small = isinstance(equations.matrices.layout, BlockLayout) or (
+        len(equations.B) <= 48 and batches_safely()
+    )
     response, errors = lax.map(at, points, batch_size=64 if small else None)
     return response, errors.max()

@@ -53,9 +53,23 @@ def inverse(A: Array) -> Array:
     if A.shape[-1] == 1:
         return 1 / A
     if A.shape[-1] > 2:
-        return cast(Array, xp.linalg.inv(A))
+        return cast(Array, xp.linalg.inv(A)) if is_on_host() else _by_elimination(A)
     a, b, c, d = A[..., 0, 0], A[..., 0, 1], A[..., 1, 0], A[..., 1, 1]
     return xp.stack([d, -b, -c, a], -1).reshape(A.shape) / (a * d - b * c)[..., None, None]
+
+
+def _by_elimination(A: Array) -> Array:
+    """Gauss–Jordan with pivoting, in place of batched LAPACK calls (see `batches_safely`)."""
+    places = xp.arange(size := A.shape[-1])[:, None]
+
+    def eliminate(k: Array, X: Array) -> Array:
+        pivot = xp.where(places >= k, xp.abs(X[..., k, None]), -1).argmax(-2, keepdims=True)
+        row = xp.take_along_axis(X, pivot, -2)
+        X, row = xp.where(places == pivot, X[..., k, None, :], X), row / row[..., k, None]
+        return xp.where(places == k, row, X - X[..., k, None] * row)
+
+    both = xp.concatenate([A, xp.broadcast_to(identity_like(A), A.shape)], -1)
+    return cast(Array, lax.fori_loop(0, size, eliminate, both)[..., size:])
 
 
 def identity_like(A: Array) -> Array:

@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxqo._support.arrays import on_host, to_host
 from jaxqo._support.checks import optional_count
 from jaxqo._support.progress import progress_bar
+from jaxqo._support.threads import batches_safely
 from jaxqo._support.tracing import pytree
 from jaxqo._support.types import Array, Foreign, Real
 from jaxqo.analysis.reference import Reference
@@ -205,7 +206,12 @@ def _losses(objective: Objective, batch: Parameters, mesh: Mesh | None) -> Array
     # A large model fills the device by itself, and a batch would only multiply its memory.
     return cast(
         Array,
-        map_over(objective, batch, mesh, _BATCH if objective.system.order <= AFFORDABLE else None),
+        map_over(
+            objective,
+            batch,
+            mesh,
+            _BATCH if objective.system.order <= AFFORDABLE and batches_safely() else None,
+        ),
     )
 
 

@@ -254,7 +254,7 @@ def _is_regular(inverse: Inverse) -> bool:
     noise = _CANCELLED * epsilon(pencil.dtype)
     A = entrywise(lambda X: X * (1 + noise * random.normal(size=X.shape).astype(X.dtype)), pencil.A)
     nudged = evolve(pencil, A=A).factor(0.0, -1.0).solve(b / rows[:, None]) / columns[:, None]
-    return bool(np.all(abs(nudged - x) <= 1e-2 * abs(x)))
+    return bool(np.all(np.abs(nudged - x) <= 1e-2 * np.abs(x)))
 
 
 def _static(model: Realization, polynomial: list[Array]) -> Split:

@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxqo._support.arrays import checkpoint, kernel, lax, on_host, to_host, xp
+from jaxqo._support.arrays import as_type, checkpoint, kernel, lax, on_host, to_host, xp
 from jaxqo._support.tracing import evolve, has_tracer, pytree, static
 from jaxqo._support.types import Array, Real
 from jaxqo.errors import OptionError
@@ -71,7 +71,7 @@ def keeping_unstable(
         found = None if plan.split is None else _followed(pencil, plan.split, discrete)
     else:
         with on_host():
-            found = _separation(to_host(pencil), discrete, count)
+            found = as_type(_separation(to_host(pencil), discrete, count), model.dtype)
     if found is None:
         return prepared
     right, left = found.right, found.left
@@ -107,9 +107,8 @@ def _separation(pencil: Pencil, discrete: bool, count: int) -> Separation | None
             if discrete
             else float(abs(values).max() or typical_rate(pencil, pencil.mass(right)))
         )
-        return Separation(
-            right, left, 0.0, max(_MARGIN * rate - growth(values, discrete).min(), 0.0)
-        )
+        margin = max(_MARGIN * rate - growth(values, discrete).min(), 0.0)
+        return Separation(right, left, *map(pencil.dtype.type, (0.0, margin)))
 
     values, errors = poles_with_errors(pencil)
     rates = growth(values, discrete)

@@ -193,6 +193,11 @@ def test_a_large_constrained_model_steps_in_discrete_time():
     np.testing.assert_allclose(*values, rtol=1e-8)
 
 
+def test_kept_poles_stay_in_single_precision():
+    A, b = np.diag(np.float32([0.5, -1, -2, -3])) + np.eye(4, k=1, dtype="f"), np.ones(4, "f")
+    assert jq.reduce(jq.LQOSystem(A, b, b), 2, unstable="keep").rom.dtype == np.float32
+
+
 def test_a_circuit_is_simulated(data):
     file = scipy.io.loadmat(data / "slicot/MNA_1.mat")
     system, w = jq.LQOSystem(file["A"], file["B"][:, [0]], file["B"].T, E=file["E"]), 2e5

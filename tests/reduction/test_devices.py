@@ -14,6 +14,7 @@ import pytest
 
 import jaxqo as jq
 from jaxqo.errors import OrderWarning
+from jaxqo.linalg.small import inverse
 from tests import oracles
 from tests.models import INTERVALS, grid, matrices, slicot, small, structured
 
@@ -158,3 +159,24 @@ def test_sharded_runs_give_the_one_device_result(processes):
     finally:
         for run in runs:
             run.kill()
+
+
+@pytest.mark.parametrize("width", [3, 9])
+def test_small_blocks_are_inverted_with_pivoting(width):
+    A = np.random.default_rng(width).normal(size=(50, width, width, 2)) @ [1, 1j]
+    A[:, 0, 0] = 0
+    np.testing.assert_allclose(jax.jit(inverse)(A), np.linalg.inv(A), rtol=1e-9)
+
+
+def test_no_lapack_call_is_batched_on_a_cpu():
+    """Two of those side by side can hang."""
+
+    def loss(system):
+        rom = jq.reduce(system, 3, jq.TimeInterval(0, 1)).rom
+        return abs(jq.frequency_response(rom, np.arange(5.0))).sum()
+
+    if jax.default_backend() != "cpu":
+        pytest.skip("Other devices do batch.")
+    text = jax.jit(jax.grad(loss)).lower(jq.benchmarks.mass_spring_damper(4)).as_text()
+    batches = re.findall(r'@lapack_.*num_batch_dims = "(\d)"', text)
+    assert set(batches) == {"0"}

@@ -16,7 +16,6 @@ from jaxqo._support.arrays import (
     precise,
     put,
     put_slice,
-    vmap,
     with_derivative,
     xp,
 )
@@ -36,11 +35,8 @@ def psd_factor(P: Array) -> tuple[Array, Array]:
 
 
 def psd_factors(P: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Both factors and the larger defect, in one call.
-
-    Two batched LAPACK calls side by side can wait for each other's threads for ever on few cores.
-    """
-    (Z, Y), defects = vmap(psd_factor)(xp.stack([P, Q]))
+    """Both factors and the larger defect, one after the other (see `batches_safely`)."""
+    (Z, Y), defects = lax.map(psd_factor, xp.stack([P, Q]))
     return Z, Y, defects.max()
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqo._support.arrays import is_on_host, kernel, lax, put, xp
+from jaxqo._support.threads import batches_safely
 from jaxqo._support.types import Array
 from jaxqo.intervals.base import Interval
 from jaxqo.intervals.time import TimeInterval
@@ -17,6 +18,7 @@ from jaxqo.linalg.flow import (
     standard_blocks,
     to_blocks,
 )
+from jaxqo.linalg.pencil.layouts import BlockLayout
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.rules import extrapolation_to_start, gauss_legendre, legendre_tail
 from jaxqo.linalg.small import (
@@ -150,7 +152,8 @@ def _responses(operator: Pencil, B: Array, frequencies: Array, mesh: Mesh | None
         return from_blocks(
             operator, matmul(inverse(shifted), to_blocks(operator, operator.unmass(B)))
         )
-    batch = len(frequencies) if has_exponential(operator) else None
+    together = isinstance(operator.layout, BlockLayout) or batches_safely()
+    batch = len(frequencies) if has_exponential(operator) and together else None
     return cast(
         Array, map_over(lambda w: operator.factor(1j * w).solve(B), frequencies, mesh, batch)
     )
