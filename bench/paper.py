@@ -54,8 +54,10 @@ def experiment(number, system, order, interval, alpha, terms, frequency, times, 
             lambda s=solver: jq.reduce(system, order, interval, solver=s)
         )
     if system.order < 1000:
-        stable = jq.reduce(system, order, interval, preserve_stability=True)
-        results[f"{name}, preserve_stability"] = stable, None
+        for label, rule in {"stable": True, "definite": "definite"}.items():
+            results[f"{name}, {label}"] = timed(
+                lambda rule=rule: jq.reduce(system, order, interval, preserve_stability=rule)
+            )
     tuned = jq.tune(system, order, interval, solver=series, over="alpha", steps=10)
     results[f"{name}, Laguerre tuned to α = {tuned.solver.alpha:.3g}"] = tuned.reduction, None
 

@@ -71,7 +71,17 @@ def _lines(facts: dict[str, Foreign], indent: str = "") -> Iterator[str]:
         if isinstance(value, dict) and name != "interval":
             yield from [label, *_lines(value, indent + "  ")] if value else []
         elif value is not None or name == "interval":
-            yield f"{label:<{len(indent) + width}}  {_text(value)}"
+            shown = _in_its_unit(value) if isinstance(value, dict) else value
+            yield f"{label:<{len(indent) + width}}  {_text(shown)}"
+
+
+def _in_its_unit(record: dict[str, Foreign]) -> Foreign:
+    """An interval's ends are kept in s or rad/s, but a person reads them as they were given."""
+    unit = "Hz" if "shown_in" in record else "s" if record.get("kind") == "time" else "rad/s"
+    with contextlib.suppress(KeyError, TypeError, ValueError):  # A file's record may hold anything.
+        ends = np.array([record["lower"], record["upper"]], float) / (2 * np.pi) ** (unit == "Hz")
+        return " ".join(map(_text, (record["kind"], *ends, unit)))
+    return record
 
 
 def _text(value: Foreign) -> str:

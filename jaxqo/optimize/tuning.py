@@ -204,15 +204,8 @@ class _Search:
 @functools.partial(jax.jit, static_argnums=2)
 def _losses(objective: Objective, batch: Parameters, mesh: Mesh | None) -> Array:
     # A large model fills the device by itself, and a batch would only multiply its memory.
-    return cast(
-        Array,
-        map_over(
-            objective,
-            batch,
-            mesh,
-            _BATCH if objective.system.order <= AFFORDABLE and batches_safely() else None,
-        ),
-    )
+    together = objective.system.order <= AFFORDABLE and batches_safely()
+    return cast(Array, map_over(objective, batch, mesh, _BATCH if together else None))
 
 
 def _reduction(objective: Objective, parameters: Parameters) -> Reduction:

@@ -45,6 +45,19 @@ def test_reduce_info_and_compare(run):
     assert facts["relative_h2_error"] == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("--hz 0.1 0.3", "band 0.1 0.3 Hz"),
+        ("--band 1 inf", "band 1 inf rad/s"),
+        ("--time 0 1 --time 2 3", "time [0, 2] [1, 3] s"),
+    ],
+)
+def test_an_interval_is_shown_in_its_unit(run, given, shown):
+    assert shown in run(f"reduce model.mat --order 3 {given} -o rom.mat")[1]
+    assert shown in run("info rom.mat")[1]
+
+
 def test_the_report_is_self_contained_and_keeps_names_as_text(run, tmp_path):
     name, given = "<img src=x onerror=alert(1)>", matrices()
     np.savez("<b>.npz", A=given["A"], B=given["B"], M=given["M"], **{name: given["C"]})
