@@ -223,7 +223,8 @@ def _improved(
 ) -> Solved:
     model, direct = prepared.model, isinstance(first.solver, DenseSolver)
     cheap = model.size <= (_LARGEST_REBALANCED if direct else AFFORDABLE)
-    fixed = solver is not None and solver.planned and not direct and np.isfinite(first.error)
+    limited = solver is not None and (solver.planned or getattr(solver, "max_steps", None))
+    fixed = limited and not direct and np.isfinite(first.error)
     if (
         not first.error <= first.tolerance
         and not direct
