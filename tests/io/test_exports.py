@@ -80,3 +80,11 @@ def test_the_size_limit_holds(tmp_path):
     write_all(tmp_path, {"a.sti": "9999999999 9999999999 1.0\n", "a.mas": "1 1 1.0\n"})
     with pytest.raises(FileFormatError, match="beyond the limit"):
         jq.io.read_export(tmp_path)
+
+
+@pytest.mark.parametrize("size", [1, 3, 7, 8])
+def test_a_stiffness_that_ends_on_a_whole_row_is_refused(tmp_path, size):
+    mass, stiffness = structure(0)
+    write_all(tmp_path, EXPORTS["abaqus by node"](mass, stiffness[:size, :size]))
+    with pytest.raises(FileFormatError, match="truncated"):
+        jq.io.read_export(tmp_path)

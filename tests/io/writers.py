@@ -28,7 +28,7 @@ def by_node(X):
 
 
 def market(X):
-    scipy.io.mmwrite(text := io.BytesIO(), sp.coo_array(X), symmetry="symmetric")
+    scipy.io.mmwrite(text := io.BytesIO(), sp.coo_array(X), symmetry="symmetric", precision=17)
     return text.getvalue().decode()
 
 

@@ -166,7 +166,16 @@ def _on_shared_coordinates(found: dict[str, Entries]) -> tuple[dict[str, Foreign
         [side for entries in found.values() for side in (entries.rows, entries.columns)]
     )
     coordinates = places[np.unique(coordinate_keys(places), return_index=True)[1]]
-    return {role: entries.matrix(coordinates) for role, entries in found.items()}, coordinates
+    matrices = {role: entries.matrix(coordinates) for role, entries in found.items()}
+    # A truss may lack stiffness in one direction, but not at its last node alone.
+    limp, (nodes, directions) = matrices["stiffness"].diagonal() == 0, coordinates.T
+    alone = np.count_nonzero(limp[directions == directions[-1]]) == 1
+    if limp[-1] and (alone or limp[nodes == nodes[-1]].all()):
+        raise FileFormatError(
+            f"The stiffness ends before node {nodes[-1]} does, so its file is truncated, or that "
+            "node is attached to nothing. Export it again, without loose nodes."
+        )
+    return matrices, coordinates
 
 
 def parse_matrix(name: str, text: str) -> tuple[Foreign, str]:
