@@ -1,5 +1,6 @@
 """The free response `e^{E⁻¹A t} X` of any operator, from its shifted solves."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -19,13 +20,14 @@ _SMALL = 48  # Up to this size, exponentials are cheaper than a series of solves
 _ALPHA, _DAMPING, _TERMS = 12.0, 6.0, 48
 
 
-def _cayley(resolvent: Inverse, alpha: Array | float, dtype: DType) -> Callable[[Array], Array]:
-    """One step of the Laguerre recursion: `X ↦ X − 2α (αE − A)⁻¹ E X`."""
-    operator = resolvent.operator
+def cayley(resolvent: Inverse, alpha: Array | float, X: Array) -> Array:
+    """One step of the Laguerre recursion: `X − 2α (αE − A)⁻¹ E X`."""
+    return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
 
-    def step(X: Array) -> Array:
-        return X - 2 * alpha * resolvent.solve(operator.mass(X))
 
+def _stepper(resolvent: Inverse, alpha: Array | float, dtype: DType) -> Callable[[Array], Array]:
+    """`cayley`, prepared for many steps."""
+    operator, step = resolvent.operator, functools.partial(cayley, resolvent, alpha)
     if not isinstance(operator.layout, BlockLayout):
         return step
     # The step is block-diagonal too, and one product with its blocks is the quickest.
@@ -45,7 +47,7 @@ def laguerre_coefficients(
 ) -> Array:
     """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, `(count, n, m)`, or `keep` of each."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
-    step = _cayley(resolvent, alpha, first.dtype)
+    step = _stepper(resolvent, alpha, first.dtype)
     return lax.scan(lambda F, _: (step(F), keep(F)), first, length=count)[1]
 
 

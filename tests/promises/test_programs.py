@@ -3,13 +3,21 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from jaxqo.linalg.flow import cayley
+from jaxqo.linalg.pencil.operator import Operator
 from tests.promises import surface
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in HERE.glob("surface-*.json")}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def test_the_released_laguerre_step_stays():
+    resolvent = Operator.of(np.array([[-3.0]])).factor(1.0)
+    assert cayley(resolvent, 1.0, np.ones((1, 1))).item() == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("release", sorted(RELEASES))
