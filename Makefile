@@ -6,8 +6,9 @@ BIN = $(VENV)/bin
 GPU = $(if $(filter gpu,$(DEVICE)),$(VENV)/.cuda)
 WORKERS = $(if $(GPU),0,auto)
 PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist worksteal --device $(DEVICE)
+VERBS = analysis optimize preparation reduction solvers
 
-.PHONY: demo test test-slow test-all lint docs notebooks bench studies sweep paper fuzz gpu-compile
+.PHONY: demo test test-slow test-all test-emulated lint docs notebooks bench studies sweep paper fuzz gpu-compile
 
 demo: $(VENV)/.core
 	$(BIN)/jaxqo demo
@@ -20,6 +21,10 @@ test-slow: $(VENV)/.test $(GPU)
 
 test-all: $(VENV)/.test $(GPU)
 	$(PYTEST)
+
+# The public functions' tests, with the decisions and the algorithms of a GPU.
+test-emulated: $(VENV)/.test
+	JAXQO_EMULATE_GPU=1 $(PYTEST) -m "not slow" $(addprefix tests/,$(VERBS))
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -46,7 +51,7 @@ fuzz: $(VENV)/.dev
 # CUDA's compiler without its libraries, in a room of its own: JAX would look for a GPU otherwise.
 gpu-compile:
 	$(PYTHON) -m venv build/cuda
-	build/cuda/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc nvidia-nvvm
+	build/cuda/bin/python -m pip install --quiet --editable . pytest scikit-fem nvidia-cuda-nvcc nvidia-nvvm
 	build/cuda/bin/python -m pip install --quiet \
 		"jax-cuda13-plugin==$$(build/cuda/bin/python -c 'import jax; print(jax.__version__)')"
 	build/cuda/bin/python -m bench.gpu $(ONLY)

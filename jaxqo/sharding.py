@@ -9,9 +9,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxqo._support.arrays import lax, vmap
+from jaxqo._support.placement import placement
 from jaxqo._support.tracing import replace
 from jaxqo._support.types import Array, PyTree
 from jaxqo.errors import OptionError
+
+__all__ = ["device_mesh", "map_over", "placement", "shard_states"]
 
 
 def device_mesh(devices: Sequence[Any] | None = None) -> Mesh:

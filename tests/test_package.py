@@ -31,7 +31,7 @@ LAYERS = [  # Each part may import only those on earlier lines.
     {"balancing"},
     {"analysis"},
     {"reduction"},
-    {"optimize"},
+    {"parametric", "optimize", "substructures"},
     {"io"},
     {"benchmarks"},
     {"reporting"},

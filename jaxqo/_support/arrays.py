@@ -10,14 +10,17 @@ import contextvars
 import functools
 import types
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 
-from jaxqo._support import numpy_backend
+from jaxqo._support import jax_backend, numpy_backend
+from jaxqo._support.limits import MAX_DENSE_STATES
+from jaxqo._support.placement import compiling_device, count_stage, emulates_gpu, is_staged, staged
+from jaxqo._support.primitives import Operation
+from jaxqo._support.threads import serial_blas
 from jaxqo._support.types import Array, DType, PyTree, Scalar
 
 T = TypeVar("T")
@@ -54,9 +57,9 @@ if TYPE_CHECKING:
     from jax import checkpoint, lax, vmap
     from jax.scipy import linalg as decompositions
 else:
-    xp = _Either(numpy_backend.numpy, jnp)
-    lax = _Either(numpy_backend.lax, jax.lax)
-    decompositions = _Either(numpy_backend.decompositions, jax.scipy.linalg)
+    xp = _Either(numpy_backend.numpy, jax_backend.numpy)
+    lax = _Either(numpy_backend.lax, jax_backend.lax)
+    decompositions = _Either(numpy_backend.decompositions, jax_backend.decompositions)
 
     def vmap(function):
         return numpy_backend.vmap(function) if is_on_host() else jax.vmap(function)
@@ -94,9 +97,19 @@ def add_rows(X: Array, rows: Array, values: Array) -> Array:
     return put(np.array(X, np.result_type(X, values)), rows, X[rows] + values)
 
 
+class Resident(NamedTuple):
+    """Arrays that only compiled code can use, and that therefore stay on the device."""
+
+    arrays: PyTree
+
+
 def to_host(tree: T) -> T:
-    """The same values in NumPy's arrays. On a CPU, nothing is copied."""
-    return cast(T, jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree))
+    """The same values in NumPy's arrays, apart from `Resident` ones. A CPU copies nothing."""
+
+    def fetched(X: object) -> object:
+        return np.asarray(X) if isinstance(X, jax.Array) else X
+
+    return cast(T, jax.tree.map(fetched, tree, is_leaf=lambda X: isinstance(X, Resident)))
 
 
 def to_device(tree: T) -> T:
@@ -122,25 +135,81 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def compiled(
-    *static: int, compile_if: Callable[..., bool] | None = None
+    *static: int, stage: bool = False, compile_if: Callable[..., bool] | None = None
 ) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """A pure function that is compiled, except on the host. `static` are places of arguments.
 
-    `compile_if` names the calls that gain so much from fused loops that they compile there too.
+    The host calls the compiled program too, and fetches its results, for a `stage` of work that is
+    placed on the device, and for the calls that `compile_if` names.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        program = jax.jit(precise(function), static_argnums=static)
+        # JAX does not know that an emulated GPU traces differently, so each has its own program.
+        programs = {
+            emulated: jax.jit(precise(function), static_argnums=static)
+            for emulated in (False, True)
+        }
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            program = programs[emulates_gpu()]
             if not is_on_host():
                 return cast(T, program(*args, **kwargs))
-            if compile_if is None or not compile_if(*args):
+            if not ((stage and is_staged()) or (compile_if is not None and compile_if(*args))):
                 return function(*args, **kwargs)
-            with on_host(False):
+            if is_staged():
+                count_stage()
+            with on_host(False), staged(False), compiling_device():
                 return cast(T, to_host(program(*args, **kwargs)))
 
+        return call
+
+    return decorate
+
+
+def operation(
+    like: Callable[..., PyTree],
+    in_numpy: Literal["never", "alone", "always"] = "alone",
+    vectorises: bool = False,
+) -> Callable[[Callable[..., T]], Any]:
+    """A function that a trace sees as one `Operation`, and that a CPU's program runs in NumPy.
+
+    Iterations of many small steps take XLA seconds to compile, and LAPACK does their work either
+    way. `in_numpy="alone"` leaves batches to XLA, where a call for each member would cost more.
+    A CPU takes its members one by one, unless the function has no dear branch and `vectorises`.
+
+    Arrays go by position and static options by keyword. `like` takes the same arguments, and gives
+    the results' shapes. With no rule from `.defjvp`, the arguments must have no derivative.
+    """
+
+    def decorate(function: Callable[..., T]) -> Any:
+        @functools.wraps(function)
+        def in_jax(*arguments: PyTree, **options: Any) -> T:
+            with on_host(False):
+                return precise(function)(*arguments, **options)
+
+        def by_callback(*arguments: PyTree, **options: Any) -> PyTree:
+            expected = like(*arguments, **options)
+            shapes = jax.tree.map(lambda X: jax.ShapeDtypeStruct(X.shape, X.dtype), expected)
+            sides = [side for X in jax.tree.leaves(arguments) for side in X.shape]
+
+            def call_numpy(*arguments: PyTree) -> T:
+                # XLA's threads hold the cores, and a small step would wait for BLAS's own.
+                with serial_blas(max(sides, default=0) <= MAX_DENSE_STATES):
+                    return function(*arguments, **options)
+
+            return host_call(call_numpy, shapes, *arguments)
+
+        shortcut = None if in_numpy == "never" else by_callback
+        whole = Operation(in_jax, like, shortcut, in_numpy == "always", vectorises)
+
+        @functools.wraps(function)
+        def call(*arguments: PyTree, **options: Any) -> T:
+            if is_on_host():
+                return function(*arguments, **options)
+            return cast(T, whole(*arguments, **options))
+
+        vars(call).update(defjvp=whole.defjvp, deftranspose=whole.deftranspose)
         return call
 
     return decorate
@@ -162,7 +231,7 @@ def host_call(function: Callable[..., PyTree], shapes: PyTree, *arguments: PyTre
     """Call a NumPy function from compiled code."""
 
     def callback(*arguments: PyTree) -> PyTree:
-        with on_host():
+        with on_host(), staged(False):
             results = function(*to_host(arguments))
         return jax.tree.map(lambda X, shape: np.asarray(X, shape.dtype), results, shapes)
 

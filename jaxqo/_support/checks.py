@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxqo._support.memory import NEGLIGIBLE_BYTES, free_host_memory, require_bytes
+from jaxqo._support.symbolic import refuse_symbolic
 from jaxqo._support.tracing import has_tracer
 from jaxqo._support.types import Array, DType, PyTree
 from jaxqo.errors import JaxqoError, ModelError, OptionError, PrecisionError
@@ -22,6 +23,7 @@ _LARGEST_COUNT = 2**53  # Beyond this, counts are not exact as floats, and no me
 
 def working_dtype(*matrices: object) -> np.dtype:
     """The widest floating type among the matrices. Integers and Python numbers adapt."""
+    refuse_symbolic(*matrices)
     dtypes = [matrix.dtype for matrix in matrices if hasattr(matrix, "dtype")]
     sizes = [dtype.itemsize for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
     if not sizes:

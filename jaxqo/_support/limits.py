@@ -21,6 +21,9 @@ MAX_FULL_MODAL_DOFS = 300
 MAX_DENSE_STATES = 2 * MAX_FULL_MODAL_DOFS
 """Dense Gramians and all poles take under a second, which no low-rank method beats."""
 
+MIN_DEVICE_SPARSE_STATES = 2000
+"""A sparse model is worth compiling for a device. A dense one is from `MAX_DENSE_STATES` on."""
+
 MAX_FORMED_STATES = 700
 """A sparse or implicit model is formed as dense matrices, where that spares many sparse solves."""
 

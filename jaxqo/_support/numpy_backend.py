@@ -94,6 +94,11 @@ def _lu_solve(factors: PyTree, X: np.ndarray, transpose: int = 0) -> np.ndarray:
     return np.asarray(scipy.linalg.lu_solve(factors, X, transpose, check_finite=False))
 
 
+def _schur(A: np.ndarray) -> PyTree:
+    with both_pools(len(A)):
+        return scipy.linalg.schur(A, check_finite=False)
+
+
 def _unchecked(function: Function) -> Function:
     return lambda *arguments, **options: function(*arguments, **options, check_finite=False)
 
@@ -157,6 +162,7 @@ decompositions = SimpleNamespace(
     block_diag=scipy.linalg.block_diag,
     lu_factor=_lu_factor,
     lu_solve=_lu_solve,
+    schur=_never_raising(_schur),
     solve_triangular=_never_raising(_unchecked(scipy.linalg.solve_triangular)),
 )
 

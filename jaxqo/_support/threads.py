@@ -5,7 +5,6 @@ import functools
 import os
 import threading
 
-import jax
 from threadpoolctl import ThreadpoolController
 
 _THREADED = 1200  # The size from which a decomposition gains from SciPy's own threads.
@@ -68,14 +67,6 @@ class _SerialBlas:
 
 
 _serial_blas = _SerialBlas()
-
-
-def batches_safely() -> bool:
-    """Whether to batch dense factorisations, which on a CPU gains nothing and can hang.
-
-    There jaxlib's batched LAPACK calls wait for threads of the pool that they themselves occupy.
-    """
-    return jax.default_backend() != "cpu"
 
 
 def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[object]:

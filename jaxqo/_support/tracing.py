@@ -5,12 +5,14 @@ import dataclasses
 from typing import Any, NoReturn, TypeVar, cast, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqo._support.arrays import is_on_host
+from jaxqo._support.primitives import Operation
 from jaxqo._support.types import Array, PyTree
 from jaxqo.errors import OptionError
 
@@ -73,7 +75,8 @@ def is_traced(*trees: PyTree) -> bool:
 
 def _second_derivative(*_: PyTree) -> NoReturn:
     raise OptionError(
-        "This result has first derivatives only; for a Hessian, take differences of the gradient."
+        "This result has first derivatives only, since a basis or a Gramian's factor is held "
+        "fixed. For a Hessian, take differences of the gradient."
     )
 
 
@@ -114,18 +117,18 @@ def with_tangent(value: T, proxy: PyTree) -> T:
     Derivatives of every order are the proxy's, so a proxy that is right to first order only must
     refuse the second, as `held_fixed` does.
     """
-    return value if is_on_host() else cast(T, _with_tangent(lax.stop_gradient(value), proxy))
+    if is_on_host():
+        return value
+    return cast(T, jax.tree.map(_with_tangent, lax.stop_gradient(value), proxy))
 
 
-@jax.custom_jvp
-def _with_tangent(value: PyTree, proxy: PyTree) -> PyTree:
-    return value
+_with_tangent = Operation(lambda value, _: value, like=lambda value, _: value, is_trivial=True)
 
 
 @_with_tangent.defjvp
 def _with_tangent_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    value, proxy = primals
-    return value + (proxy - lax.stop_gradient(proxy)), tangents[1]
+    value = primals[0]
+    return _with_tangent(*primals), jnp.broadcast_to(tangents[1], value.shape).astype(value.dtype)
 
 
 def bucket(size: int) -> int:

@@ -12,11 +12,12 @@ from jaxqo._support.limits import (
     MAX_TINY_STATES,
     vouched_error,
 )
-from jaxqo._support.threads import batches_safely
-from jaxqo._support.tracing import is_traced, pytree
+from jaxqo._support.placement import has_accelerator, staged
+from jaxqo._support.tracing import is_traced, pytree, replace
 from jaxqo._support.types import Array, MatrixLike, Real
 from jaxqo.errors import ConvergenceWarning, OptionError, warn
 from jaxqo.intervals.band import FrequencyBand
+from jaxqo.linalg.pencil.placing import runs_on_device
 from jaxqo.linalg.pencil.refined import MatrixSum
 from jaxqo.linalg.small import epsilon
 from jaxqo.linalg.sparse.cache import cached_factors, release_factors
@@ -26,7 +27,7 @@ from jaxqo.models.damping import ModalDamping, Rayleigh
 from jaxqo.models.quadratic import Outputs
 from jaxqo.models.second_order import SecondOrderSystem, require_no_empty_rows, state_outputs
 from jaxqo.models.system import LQOSystem
-from jaxqo.preparation.first_order import first_order
+from jaxqo.preparation.first_order import damping_matrix
 from jaxqo.preparation.pipeline import prepare
 from jaxqo.preparation.structures.matrices import block_form
 
@@ -62,7 +63,9 @@ def frequency_response(
     require_memory("The response", entries, system.dtype, "Pass fewer frequencies or inputs.")
     points = 1j * given if system.dt is None else xp.exp(1j * given * system.dt)
     with cached_factors():
-        response, error = _respond(_equations(system, given), points, quadratic)
+        equations = _equations(system, given)
+        with staged(runs_on_device(equations.matrices.layout, len(equations.B), points.dtype)):
+            response, error = _respond(equations, points, quadratic)
     if is_traced(system, given):
         return xp.where(error <= vouched_error(system.dtype), response, xp.nan)
     if not (np.isfinite(response).all() and error < 0.1):
@@ -92,6 +95,7 @@ class _Equations:
     weights: Array
     B: Array
     outputs: Outputs
+    acceleration: Array | None
 
 
 def _equations(system: System, frequencies: Array) -> _Equations:
@@ -101,7 +105,7 @@ def _equations(system: System, frequencies: Array) -> _Equations:
         if concrete and system.order > MAX_DENSE_STATES:
             system = _modal_model(system, np.asarray(frequencies, float))
         else:
-            system = first_order(system)
+            system = replace(system, damping=damping_matrix(system))
 
     if isinstance(system, SecondOrderSystem):
         terms = _structure_terms(system)
@@ -118,7 +122,9 @@ def _equations(system: System, frequencies: Array) -> _Equations:
             terms = [_Term(system.A, constant=-1), _Term(_mass_or_identity(system), linear=1)]
             B = system.B
     weights = xp.asarray([term[1:] for term in terms], system.dtype)
-    return _Equations(MatrixSum.of([term.matrix for term in terms], concrete), weights, B, outputs)
+    matrices = MatrixSum.of([term.matrix for term in terms], concrete)
+    acceleration = system.acceleration if isinstance(system, SecondOrderSystem) else None
+    return _Equations(matrices, weights, B, outputs, acceleration)
 
 
 def _modal_model(system: SecondOrderSystem, frequencies: np.ndarray) -> System:
@@ -149,7 +155,7 @@ def _mass_or_identity(system: LQOSystem) -> StoredMatrix:
     )
 
 
-@compiled(2)
+@compiled(2, stage=True)
 def _respond(equations: _Equations, points: Array, quadratic: bool) -> tuple[Array, Array]:
     """The response at each point, and the largest estimated error of the solves."""
     constant, linear, square = equations.weights.T
@@ -158,13 +164,16 @@ def _respond(equations: _Equations, points: Array, quadratic: bool) -> tuple[Arr
     def at(s: Array) -> tuple[Array, Array]:
         X, error = equations.matrices.solve(constant + s * (linear + s * square), equations.B)
         release_factors()  # No other point can use them.
+        direct = outputs.D
+        if equations.acceleration is not None:
+            direct = direct + s**2 * (equations.acceleration @ X)
         if len(X) < outputs.C.shape[1]:
             X = xp.vstack([X, s * X])
         if not quadratic:
-            return outputs.C @ X + outputs.D, error
+            return outputs.C @ X + direct, error
         return xp.stack([X.conj().T @ (0 * X if M is None else M @ X) for M in outputs.M]), error
 
-    tiny = len(equations.B) <= MAX_TINY_STATES and batches_safely()
+    tiny = len(equations.B) <= MAX_TINY_STATES and has_accelerator()
     batch_size = _BATCH if tiny or equations.matrices.is_block_diagonal else None
     response, errors = lax.map(at, points, batch_size=batch_size)
     return response, errors.max()

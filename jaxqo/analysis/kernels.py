@@ -20,7 +20,7 @@ from jaxqo.linalg.small import (
 from jaxqo.linalg.sparse.matrix import dense
 from jaxqo.models.quadratic import Outputs
 from jaxqo.models.realization import KeptPart, Realization
-from jaxqo.preparation.discrete import continuous_problem, warped_band
+from jaxqo.preparation.discrete import continuous_problem
 from jaxqo.solvers.quadrature.panels import Rule
 
 _FEW_OUTPUTS = 8  # Each quadratic one holds a square matrix of the size of the basis.
@@ -39,20 +39,26 @@ class Grid:
     def unit_feedthrough(self, inputs: int) -> Array:
         """The samples in a band of the response `I`, whatever the frequency."""
         assert self.rule is not None
-        if self.dt is None:
-            samples = self.rule.points(self.interval)[1] + 0j
-        else:
-            frequencies, roots = self.rule.points(warped_band(self.interval, self.dt))
-            samples = 2**0.5 * roots / (1 - 1j * frequencies)
-        row = xp.concatenate([samples.real, samples.imag], 1).reshape(1, -1)
+        band = self.interval if self.dt is None else self.interval.warped(self.dt)
+        frequencies, roots = self.rule.points(band)
+        samples = roots + 0j if self.dt is None else 2**0.5 * roots / (1 - 1j * frequencies)
+        identity = xp.eye(inputs, dtype=roots.dtype)[:, None, None]
+        samples = self.rule.mixing_inputs(band, samples[..., None] * identity)
         # The inputs vary fastest along the columns of samples.
-        return (row[:, :, None] * xp.eye(inputs, dtype=row.dtype)[:, None]).reshape(inputs, -1)
+        return xp.concatenate([samples.real, samples.imag], 2).reshape(inputs, -1)
+
+    def frequencies(self) -> Array:
+        """Those of the samples in a band, in rad/s: `(panels, nodes)`."""
+        assert self.rule is not None
+        if self.dt is None:
+            return self.rule.points(self.interval)[0]
+        return 2 * xp.arctan(self.rule.points(self.interval.warped(self.dt))[0]) / self.dt
 
     def states(self, model: Realization) -> tuple[Array, Array]:
         """A factor of `P` with a column for each sample and input, and the rule's error."""
         if self.rule is not None:
             problem = continuous_problem(model, self.interval)
-            return self.rule.samples(problem.operator, problem.B, problem.interval)
+            return self.rule.samples(problem.operator, problem.B, problem.interval.on_inputs())
         pencil = model.pencil
         mass = pencil.factor(1.0, 0.0) if pencil.has_mass else None
 
@@ -97,7 +103,8 @@ class Grid:
         whole = problem.operator.densified()
         shifted = 1j * frequencies[..., None, None] * dense(whole.mass_matrix()) - dense(whole.A)
         X = xp.linalg.solve(shifted, problem.B + 0j) * roots[..., None, None]
-        return side_by_side(xp.concatenate([X.real, X.imag], 1))
+        X = self.rule.mixing_inputs(problem.interval, xp.moveaxis(X, 2, 0))
+        return xp.concatenate([X.real, X.imag], 2).reshape(len(X), -1)
 
 
 def has_norm(kept: KeptPart, interval: Interval, discrete: bool) -> bool:
@@ -137,16 +144,28 @@ class Kernels:
     D: Array | None = None
 
     @classmethod
-    def of(cls, grid: Grid, Z: Array, outputs: Outputs, feedthrough: bool = False) -> "Kernels":
-        """From samples of all states. Concrete ones are compacted, if there are quadratic terms."""
+    def of(
+        cls, grid: Grid, Z: Array, outputs: Outputs, feedthrough: bool = False, whole: bool = False
+    ) -> "Kernels":
+        """From samples of all states. Concrete ones are compacted, if there are quadratic terms.
+
+        With `feedthrough` a difference in `D` counts, and with `whole` `D` is in the norm too.
+        """
+        D = outputs.D if feedthrough else None
+        linear = outputs.C @ Z
+        spanning = Z
+        if whole:
+            inputs = grid.unit_feedthrough(outputs.D.shape[1])
+            linear = linear + outputs.D @ inputs
+            spanning = xp.vstack([Z, inputs])
+            D = xp.zeros_like(outputs.D)
         basis = None
         if not (has_tracer(Z) or outputs.is_linear):
-            basis = _row_basis(np.asarray(Z), len(outputs.M) > _FEW_OUTPUTS)
+            basis = _row_basis(np.asarray(spanning), len(outputs.M) > _FEW_OUTPUTS)
         if basis is not None:
             Z = Z @ basis
-        return cls(
-            grid, basis, outputs.C @ Z, outputs.projected(Z), outputs.D if feedthrough else None
-        )
+            linear = linear @ basis
+        return cls(grid, basis, linear, outputs.projected(Z), D)
 
     def norms(self) -> Array:
         """The H2 norm of each output."""
@@ -192,10 +211,14 @@ class Kernels:
         Z = self.grid.states(model)[0]
         # At the optimum, it may stay fixed.
         inverse: Array = xp.linalg.pinv(xp.nan_to_num(held_fixed(Z)))
+        offset: Array | float = 0.0
+        if self.D is not None:
+            inputs = self.grid.unit_feedthrough(self.D.shape[1])
+            offset = (self.D - model.outputs.D) @ inputs @ inverse
         inverse = inverse if self.basis is None else self.basis.T @ inverse
         M = None if self.quadratic is None else symmetric_part(inverse.T @ self.quadratic @ inverse)
         outputs = Outputs(
-            self.linear @ inverse,
+            self.linear @ inverse + offset,
             (None,) * len(self.linear) if M is None else tuple(M),
             model.outputs.D,
         )

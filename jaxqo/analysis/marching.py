@@ -20,12 +20,14 @@ from jaxqo._support.types import Array, PyTree
 from jaxqo.analysis.reference import equilibrated
 from jaxqo.analysis.signals import Signal
 from jaxqo.analysis.steppers import INPUT_NODES, Step, is_exact, monomials, stepper
+from jaxqo.analysis.uneven import modal_states
 from jaxqo.errors import OptionError, TooLargeError
 from jaxqo.linalg.small import epsilon, safe_divisor
 from jaxqo.models.realization import Realization
 
 DEFAULT_SUBSTEPS = 4  # Between two times, for an input that is a function.
 _STORED_STEPPERS = 64  # One for each halving, and some for uneven times.
+_FEW_LENGTHS = 6  # So many exponentials cost about as much as one set of eigenvectors.
 # Steps beyond those that end at the given times. They run one after another, for 10 µs or more
 # each on the host, so that more would look like a hang.
 _MOST_INNER_STEPS = 50_000_000
@@ -43,20 +45,33 @@ def on_adaptive_steps(model: Realization, signal: Signal, breaks: np.ndarray) ->
         whole = np.isin(edges[gaps], times) & np.isin(edges[gaps + 1], times)
         lengths = np.where(whole, usual * 2.0 ** np.round(np.log2(lengths / usual)), lengths)
 
+    ends_a_gap = np.append(gaps[1:] != gaps[:-1], True)
+    ends_at_a_time = ends_a_gap & np.isin(edges[gaps + 1], times)
+    states = None
+    if len(np.unique(lengths)) > _FEW_LENGTHS:
+        states = modal_states(model, lengths, values, ends_at_a_time)
+    if states is None:
+        states = _stepped_states(model, lengths, values, ends_at_a_time)
+    chain = _input_derivatives(model, signal, values, lengths, np.flatnonzero(ends_at_a_time))
+    return _observed(model, np.hstack([_first_state(model), states]), signal.at_times.T, chain).T
+
+
+def _stepped_states(
+    model: Realization, lengths: np.ndarray, values: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """The states after the `wanted` steps, with one exponential for each length."""
+
     @functools.lru_cache(_STORED_STEPPERS)
     def step_of(length: float) -> Step:
         return stepper(model.pencil, model.B[:, : model.inputs], np.asarray(length))
 
-    ends_a_gap = np.append(gaps[1:] != gaps[:-1], True)
-    ends_at_a_time = ends_a_gap & np.isin(edges[gaps + 1], times)
     x = _first_state(model)
-    states = [x]
-    for length, within, wanted in zip(lengths.tolist(), values, ends_at_a_time, strict=True):
+    states = []
+    for length, within, is_wanted in zip(lengths.tolist(), values, wanted, strict=True):
         x = step_of(length)(x, within)
-        if wanted:
+        if is_wanted:
             states.append(x)
-    chain = _input_derivatives(model, signal, values, lengths, np.flatnonzero(ends_at_a_time))
-    return _observed(model, np.hstack(states), signal.at_times.T, chain).T
+    return np.hstack(states)
 
 
 def on_fixed_steps(

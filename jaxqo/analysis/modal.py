@@ -62,7 +62,7 @@ class ModalForm:
         poles = self.poles[..., None, None]
         shapes = roots * (np.exp(poles * points) if interval.is_time else 1 / (1j * points - poles))
         modal = shapes[..., None] * self.inflow[:, :, None, None]
-        modal = modal.reshape(*self.poles.shape, -1)
+        modal = rule.mixing_inputs(interval, modal).reshape(*self.poles.shape, -1)
         X = self.X @ modal if self.X.shape[-1] > 1 else self.X * modal
         X = self._states(X).reshape(self.pencil.size, len(points), -1)
         Z = X.real if interval.is_time else np.concatenate([X.real, X.imag], 2)
@@ -72,6 +72,11 @@ class ModalForm:
         share = epsilon(Z.dtype) * self.condition + self.drift / safe_divisor(reach)
         noise = abs(self.X) @ (share * np.linalg.norm(modal, axis=2))[..., None]
         return Z.reshape(len(Z), -1), self._states(noise)
+
+    def real_states(self, modal: np.ndarray) -> np.ndarray:
+        """The model's states, for columns of modal ones whose conjugate pairs match."""
+        blocks = modal.reshape(*self.poles.shape, -1)
+        return self._states(self.X.real @ blocks.real - self.X.imag @ blocks.imag)
 
     def _states(self, blocks: np.ndarray) -> np.ndarray:
         """Rows that are grouped by blocks, in the order of the given model's states."""

@@ -6,20 +6,23 @@ import numpy as np
 
 from jaxqo._support.arrays import as_type, compiled, lax, on_host, to_device, to_host, xp
 from jaxqo._support.checks import require_flag
+from jaxqo._support.curvature import with_second_derivatives
 from jaxqo._support.entry_points import entry_point
 from jaxqo._support.limits import MAX_DENSE_STATES, vouched_error
 from jaxqo._support.tracing import has_tracer, is_traced, replace
-from jaxqo._support.types import Array, Real
-from jaxqo.analysis.joint import joint_errors
+from jaxqo._support.types import Array, PyTree, Real
+from jaxqo.analysis.joint import JointErrors, difference, joint_errors, smooth_joint_errors
 from jaxqo.analysis.kept import aligned, chains_agree, is_observed, on_one_chain, with_same_kept
 from jaxqo.analysis.kernels import Grid, Kernels, has_norm
+from jaxqo.analysis.moments import feedthrough_terms, may_feed_through, norm_counts_feedthrough
 from jaxqo.analysis.reference import Reference, equilibrated
 from jaxqo.balancing.balanced import Balanced
 from jaxqo.balancing.compute import compute, given_plan, on_own_interval
-from jaxqo.balancing.defaults import require_traceable
+from jaxqo.balancing.defaults import Case, require_traceable
 from jaxqo.balancing.options import Options
 from jaxqo.balancing.poles import allows_poles
 from jaxqo.balancing.search import balance_with_remedies, report_accuracy
+from jaxqo.balancing.smooth import smooth_gramians, with_fixed_factors
 from jaxqo.balancing.stages import prepare_for
 from jaxqo.errors import (
     ConvergenceWarning,
@@ -44,6 +47,7 @@ from jaxqo.preparation.prepared import Prepared
 from jaxqo.preparation.unstable import keeping_unstable
 from jaxqo.solvers.base import Solver
 from jaxqo.solvers.dense.solver import require_dense_memory
+from jaxqo.solvers.plan import Plan
 from jaxqo.solvers.quadrature.solver import Quadrature
 
 _TRUSTED = 1e-6  # The relative error of a norm from which it is found in another way.
@@ -56,8 +60,10 @@ def h2_norm(
 ) -> Array:
     """`‖G‖ = √(tr(C P Cᵀ) + Σ tr(P M_k P M_k))`, with the interval's `P`.
 
-    `D` does not count, which gets a warning. `solver` is as for `gramians`. Under a trace, the norm
-    is NaN if the model has none, or if the plan no longer gives it to about four digits.
+    `D` does not count, which gets a warning, except under a `Spectrum` and for an acceleration
+    in a bounded band. This is no mean square; `random_response` gives those. `solver` is as for
+    `gramians`. Under a trace, the norm is NaN if the model has none, or if the plan no longer gives
+    it to about four digits.
 
     Example:
         >>> system = jq.LQOSystem([[-2, 1], [-1, -1]], [6, 0], [6, 0], np.eye(2) / 2)
@@ -69,9 +75,44 @@ def h2_norm(
     with cached_factors():
         if is_traced(system, options):
             plan = on_own_interval(given_plan(system, solver))
-            return _traced_norm(compute(system, options, plan), limit)
-        norm = _concrete_norm(prepare_for(system, limit, options, None), limit, solver)
+            return with_second_derivatives(_quick_norm, _smooth_norm, system, options, plan)[0]
+        norm = _concrete_norm(system, prepare_for(system, limit, options, None), limit, solver)
         return to_device(np.asarray(norm, system.dtype))
+
+
+def _quick_norm(system: System, options: Options, plan: Plan | None) -> tuple[Array, None]:
+    balanced = compute(system, options, plan)
+    norm = _traced_norm(balanced, options.interval)
+    return _with_feedthrough(norm, system, balanced.prepared, options.interval, modal=True), None
+
+
+def _with_feedthrough(
+    norm: Array, system: System, prepared: Prepared, limit: Interval, modal: bool
+) -> Array:
+    """A traced norm with the part of `D`, where that counts. NaN if only an eager call has it."""
+    if not (norm_counts_feedthrough(system, limit) and may_feed_through(system)):
+        return norm
+    model = prepared.model
+    is_large = model.size > MAX_DENSE_STATES and prepared.structure is None
+    if is_large or model.kept is not None:
+        return xp.where(model.outputs.D.any(), xp.nan, norm)
+    square = norm**2 + feedthrough_terms(model, limit, modal=modal).sum()
+    cancels = epsilon(model.dtype) * norm**2 > vouched_error(model.dtype) * square
+    return xp.where(cancels, xp.nan, safe_sqrt(square))
+
+
+def _smooth_norm(system: System, options: Options, plan: Plan | None) -> Array:
+    """The same from `P` itself, for second derivatives."""
+    balanced = with_fixed_factors(system, options, plan)
+    model = balanced.prepared.model
+    plain = replace(
+        balanced.prepared, model=replace(model, outputs=replace(model.outputs, derivative=None))
+    )
+    case = Case(plain, options.interval, options.solver)
+    square = smooth_gramians(case, plan is not None and plan.assumes_stable).squared_norm()
+    # Where the factors give NaN, since the norm cannot be trusted, so does this.
+    norm = safe_sqrt(square) * (1 + 0 * _traced_norm(*lax.stop_gradient((balanced, case.interval))))
+    return _with_feedthrough(norm, system, plain, case.interval, modal=False)
 
 
 def _traced_norm(balanced: Balanced, limit: Interval) -> Array:
@@ -105,7 +146,9 @@ def _with_polynomial_part(balanced: Balanced, limit: Interval) -> Array:
     return safe_sqrt((kernels.norms() ** 2).sum())
 
 
-def _concrete_norm(prepared: Prepared, limit: Interval, solver: Solver | None) -> Real:
+def _concrete_norm(
+    system: System, prepared: Prepared, limit: Interval, solver: Solver | None
+) -> Real:
     """From samples of the response where those are affordable, and otherwise from the Gramian."""
     model = prepared.model
     if model.kept is not None and not has_norm(model.kept, limit, model.is_discrete):
@@ -114,7 +157,11 @@ def _concrete_norm(prepared: Prepared, limit: Interval, solver: Solver | None) -
             "FrequencyBand."
         )
         return np.inf
-    if np.any(np.asarray(model.outputs.D)):
+    feeds_through = np.any(np.asarray(model.outputs.D))
+    if feeds_through and norm_counts_feedthrough(system, limit):
+        _require_kernels(prepared, limit)
+        return _sampled_norm(Reference(model, limit, whole=True))
+    if feeds_through:
         warn(
             "The model has a feedthrough D, which the H2 norm leaves out; pass "
             "system.replace(D=None)."
@@ -122,7 +169,7 @@ def _concrete_norm(prepared: Prepared, limit: Interval, solver: Solver | None) -
     reference = None
     if model.kept is not None or (solver is None and not limit.is_unlimited):
         _require_kernels(prepared, limit)
-        reference = Reference(model, limit)
+        reference = Reference(model, limit, in_modes=_is_in_modes(prepared))
         if model.kept is not None or reference.has_room():
             return _sampled_norm(reference)
 
@@ -224,7 +271,8 @@ class Pair:
         # With its constraints in place, a model's D is part of the response of its states.
         hidden = full.plan.keeps_constraints or reduced.plan.keeps_constraints
         feedthrough = hidden and limit.is_bounded_band
-        self.reference = Reference(self.full, limit, tol=tol, feedthrough=feedthrough)
+        whole = norm_counts_feedthrough(system, limit)
+        self.reference = Reference(self.full, limit, tol=tol, feedthrough=feedthrough, whole=whole)
 
     def errors(self) -> np.ndarray:
         """The H2 error of each output, with a warning if it has none or leaves something out."""
@@ -271,7 +319,14 @@ def _require_kernels(prepared: Prepared, limit: Interval) -> None:
     ):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StabilityWarning)
-            allows_poles(replace(prepared, model=equilibrated(prepared.model)), limit)
+            if not _is_in_modes(prepared):
+                prepared = replace(prepared, model=equilibrated(prepared.model))
+            allows_poles(prepared, limit)
+
+
+def _is_in_modes(prepared: Prepared) -> bool:
+    """Whether the states are uncoupled modes. Equilibrating those costs more than a small norm."""
+    return prepared.structure is not None and prepared.model.pencil.is_block_diagonal
 
 
 def _warn_if_unresolved(reference: Reference) -> None:
@@ -292,13 +347,18 @@ def _traced_errors(
     prepared = prepare(system, limit, plan, as_structure=modal)
     full = equilibrated(prepared.model)
     reduced = equilibrated(prepare(rom, limit, as_structure=False).model)
+    whole = norm_counts_feedthrough(system, limit)
     if solver is None or is_finite_sum(full, limit):
         errors, error = _by_joint_gramian(full, reduced, limit)
+        if whole and (may_feed_through(system) or may_feed_through(rom)):
+            errors = safe_sqrt(errors**2 + feedthrough_terms(difference(full, reduced), limit))
     else:
         grid = Grid(limit, solver.rule_for(continuous_problem(full, limit)), dt=system.dt)
         Z, error = grid.states(full)
         Z_rom, rom_error = grid.states(reduced)
-        kernels = Kernels.of(grid, *grid.with_kept(full, Z), prepared.plan.keeps_constraints)
+        kernels = Kernels.of(
+            grid, *grid.with_kept(full, Z), prepared.plan.keeps_constraints or whole
+        )
         errors = kernels.distances(*grid.with_kept(reduced, Z_rom))
         error = xp.maximum(error, rom_error)
     fits = (error < _MISSED) & (prepared.error <= vouched_error(system.dtype))
@@ -323,7 +383,13 @@ def _by_joint_gramian(
         )
     if chains:
         full, reduced = on_one_chain(full, reduced)
-    errors, norms, gramian_error = joint_errors(full, reduced, limit)
+
+    def quick(*given: PyTree) -> tuple[Array, JointErrors]:
+        found = joint_errors(*given)
+        return found.errors, found
+
+    errors, found = with_second_derivatives(quick, smooth_joint_errors, full, reduced, limit)
+    _, norms, gramian_error = lax.stop_gradient(found)
     if full.kept is not None and reduced.kept is not None:
         errors = xp.where(chains_agree(full.kept, reduced.kept, frobenius(norms)), errors, xp.inf)
     return errors, gramian_error

@@ -108,6 +108,9 @@ class Reference:
         tol: The relative accuracy of the projection that stands for a large model.
         feedthrough: Whether a difference in `D` counts. It has a norm in a bounded band alone.
         rough: Whether two digits will do, as for ranking models.
+        whole: Whether `D` is part of the norm. It always is under a spectrum, and for the
+            acceleration of a modal model in a band.
+        in_modes: Whether all models are in modal states, whose units need no equilibration.
 
     Attributes:
         model: The model that is sampled: the given one, or the projection of a large one.
@@ -123,10 +126,14 @@ class Reference:
         tol: float = _SURROGATE,
         feedthrough: bool = False,
         rough: bool = False,
+        whole: bool = False,
+        in_modes: bool = False,
     ):
+        self.in_modes = in_modes
         self.direct = direct
         self.rough = rough
-        self.feedthrough = feedthrough
+        self.whole = whole or interval.is_spectrum or model.outputs.derivative is not None
+        self.feedthrough = feedthrough or self.whole
         self.resolved = True
         self._tol = tol
         self._kernels: Kernels | None = None
@@ -138,7 +145,7 @@ class Reference:
             self.given, self.interval = as_type(to_host((model, interval)), np.float64)
             if interval.is_endless_time and not np.any(interval.ends[0]):
                 self.interval = working_interval(None, float)
-            self.model = _in_better_units(self.given, self.interval)
+            self.model = self.given if in_modes else _in_better_units(self.given, self.interval)
             if self._needs_projection():
                 small, error = krylov_surrogate(self.model, self.interval, max(tol, _SURROGATE))
                 if error < max(30 * tol, _SURROGATE**0.5):
@@ -166,8 +173,13 @@ class Reference:
                 grid = self._grid(as_type(to_host(others), np.float64))
                 Z, outputs, self._noise = self._samples(grid, self.model, self.form)
                 self._gross = _gross_norm(Z, outputs)
-                self._kernels = Kernels.of(grid, Z, outputs, self.feedthrough)
+                self._kernels = Kernels.of(grid, Z, outputs, self.feedthrough, self.whole)
         return self._kernels
+
+    def grid(self) -> Grid:
+        """One that resolves the model."""
+        with on_host():
+            return self._grid(())
 
     def norms(self) -> np.ndarray:
         """The H2 norm of each output, accurate relative to their sum."""
@@ -187,7 +199,8 @@ class Reference:
     def errors(self, other: Realization, exact: bool = False) -> np.ndarray:
         """The H2 error of each output. Unless `exact`, a sharp spurious resonance can be missed."""
         with on_host():
-            other = equilibrated(as_type(to_host(other), np.float64))
+            other = as_type(to_host(other), np.float64)
+            other = other if self.in_modes else equilibrated(other)
             if (
                 self.is_costly
                 and not self.direct
@@ -208,6 +221,8 @@ class Reference:
         if model.kept is not None or other.kept is not None or model.size > MAX_LAST_RESORT_STATES:
             return None
         if self.feedthrough and not np.array_equal(model.outputs.D, other.outputs.D):
+            return None
+        if self.whole and np.any(model.outputs.D):
             return None
         errors, norms, gramian_error = joint_errors(model, other, self.interval)
         if is_finite_sum(model, self.interval) and not np.isfinite(errors).all():
@@ -256,7 +271,9 @@ class Reference:
     def _exact(self) -> "Reference":
         """A slower reference, for errors that are too small for this one."""
         direct = self._projection_error < 30 * _SURROGATE or self._tol <= _SURROGATE
-        return Reference(self.given, self.interval, direct, feedthrough=self.feedthrough)
+        return Reference(
+            self.given, self.interval, direct, feedthrough=self.feedthrough, whole=self.whole
+        )
 
     @functools.cached_property
     def _warped(self) -> Interval:
@@ -300,7 +317,7 @@ class Reference:
             rule = rule or quadrature.first_rule(untested[0])
             for problem in untested:
                 rule = quadrature.refine(rule, problem, problem.operator, problem.B)[0]
-            self.resolved &= len(rule.panels) < budget - 1
+            self.resolved &= len(rule.panels) < budget + self.interval.extra_panels - 1
         return Grid(self.interval, rule, dt=self.model.dt)
 
     def _trusts_poles_of(self, form: ModalForm) -> bool:

@@ -14,6 +14,7 @@ from jaxqo._support.arrays import (
 )
 from jaxqo._support.checks import optional_count, real_array
 from jaxqo._support.limits import MAX_EXPONENTIAL_STATES, MAX_LAST_EXPONENTIAL_STATES
+from jaxqo._support.placement import on_device_of
 from jaxqo._support.threads import one_pool
 from jaxqo._support.tracing import has_tracer, is_traced, replace
 from jaxqo._support.types import Array, MatrixLike
@@ -68,7 +69,7 @@ def simulate(
         system: The model.
         u: A function of one time, returning `m` values; or samples of shape `(len(times), m)`,
             which are joined by straight lines, or held in discrete time.
-        times: Increasing. Even spacing is much the fastest. In discrete time, they lie on samples.
+        times: Increasing. Even spacing is the fastest. In discrete time, they lie on samples.
         x0: The first state, by default rest. That of a structure is `[q, q']`.
         jumps: Times at which `u` jumps or a short pulse begins or ends. Differentiable.
         substeps: A fixed number of steps between two times. Under a trace the default is 4, and a
@@ -97,7 +98,8 @@ def simulate(
             y = _traced_response(system, signal, x0, breaks, substeps)
     if concrete and not np.isfinite(y).all():
         warn("The output overflows, since the model is unstable; simulate a shorter time.")
-    return to_device(y.astype(system.dtype))
+    with on_device_of(system if concrete else None):
+        return to_device(y.astype(system.dtype))
 
 
 def _concrete_response(

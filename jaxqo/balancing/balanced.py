@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxqo._support.arrays import compiled, lax, xp
 from jaxqo._support.limits import singular_value_tolerance
+from jaxqo._support.placement import Placement
 from jaxqo._support.tracing import pytree, static
 from jaxqo._support.types import Array, Flag, Real
 from jaxqo.linalg.dense.subspace import Decomposition
@@ -68,6 +69,7 @@ class Balanced:
         error: The estimated relative error of the Gramians.
         estimate: That of the singular values, relative to the first.
         record: What was tried on the way.
+        placement: Where the large steps ran.
     """
 
     prepared: Prepared
@@ -78,6 +80,7 @@ class Balanced:
     error: Real
     estimate: Real
     record: Record = static(default=Record())
+    placement: Placement = static(default="host")
 
     @classmethod
     def of(cls, prepared: Prepared, solution: Solution) -> "Balanced":

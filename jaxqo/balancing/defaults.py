@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqo._support.arrays import lax, on_host, to_host, xp
-from jaxqo._support.entry_points import in_jax, runs_on_cpu
+from jaxqo._support.entry_points import in_jax
 from jaxqo._support.limits import MAX_DENSE_STATES, MAX_LAST_RESORT_STATES, MAX_TRACED_POLE_TEST
+from jaxqo._support.placement import staged, takes_device_route
 from jaxqo._support.tracing import is_traced
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval
 from jaxqo.linalg.pencil.operator import standard_form
+from jaxqo.linalg.pencil.placing import runs_on_device
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.stability import is_stable
 from jaxqo.linalg.small import epsilon
@@ -69,6 +71,11 @@ class Case:
     def has_closed_form(self) -> bool:
         allowed = self.solver is None or self.solver.is_dense
         return self.prepared.diagonal is not None and allowed and not self.interval.is_band
+
+    @property
+    def is_for_device(self) -> bool:
+        """Whether an eager call runs the solver's large steps on the device."""
+        return runs_on_device(self.model.pencil.layout, self.size, self.model.dtype)
 
     def in_own_time(self, solution: Solution) -> Solution:
         """A solution of `problem` as one of the model, which may be discrete."""
@@ -144,7 +151,8 @@ def solve_once(case: Case) -> Solution:
         return run(case)
     missed = []
     for method in methods_for(case):
-        solution = method.solve(case)
+        with staged(case.is_for_device and case.size > MAX_DENSE_STATES):
+            solution = method.solve(case)
         if solution is None:
             continue
         if solution.error <= solution.solver.tolerance(case.model.dtype):
@@ -184,7 +192,7 @@ def _summed(case: Case) -> Solution:
 
 
 def _around_poles(case: Case) -> Solution:
-    with on_host():
+    with on_host(), staged(False):
         return solve_around_poles(to_host(case.problem))
 
 
@@ -197,12 +205,16 @@ def _in_eigenvectors(case: Case) -> Solution | None:
 
 
 def _dense(case: Case) -> list[Method]:
-    if not runs_on_cpu(case.model.B):
+    if case.is_for_device:
         return [by(SignIteration())]
+    # `DenseSolver` is Bartels–Stewart here too, but a trace can then repeat it without the host.
+    schur = by(DenseSolver() if takes_device_route() else BartelsStewart())
     # On an interval, one eigendecomposition replaces a Schur form and a matrix function.
-    if case.size > MAX_DENSE_STATES and not case.interval.is_unlimited:
-        return [Method("eigenvectors", _in_eigenvectors), by(BartelsStewart())]
-    return [by(BartelsStewart())]
+    if case.size > MAX_DENSE_STATES and not (
+        case.interval.is_unlimited or case.interval.is_spectrum
+    ):
+        return [Method("eigenvectors", _in_eigenvectors), schur]
+    return [schur]
 
 
 def _dense_or(case: Case, *others: Solver) -> list[Method]:
@@ -269,7 +281,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
     ),
     # Small, or dense on a device.
     (lambda c: c.size <= MAX_DENSE_STATES, _dense),
-    (lambda c: c.model.pencil.is_dense and not runs_on_cpu(c.model.B), _dense),
+    (lambda c: c.model.pencil.is_dense and c.is_for_device, _dense),
     # Large and dense: a series on one LU, if a few products forecast a short one.
     (lambda c: c.model.pencil.is_dense, lambda c: [*_short_series(c), *_dense(c)]),
     # Large and sparse, on a finite time interval. Small blocks have cheap exponentials.

@@ -32,7 +32,7 @@ from jaxqo.preparation.coordinates import equilibrated_units, in_coordinates
 from jaxqo.preparation.discrete import continuous_problem, is_finite_sum, with_own_mass
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.solvers.base import InBasis, Solution
-from jaxqo.solvers.dense.integrals import right_hand_side
+from jaxqo.solvers.dense.integrals import right_hand_side, source_of_inputs
 from jaxqo.solvers.dense.solver import require_dense_memory
 from jaxqo.solvers.problem import Problem
 from jaxqo.solvers.quadrature.panels import Rule
@@ -75,13 +75,15 @@ def _dense_sources(problem: Problem) -> tuple[Array, Array]:
     return _absolute_right_hand_sides(problem)
 
 
-@compiled()
+@compiled(stage=True)
 def _absolute_right_hand_sides(problem: Problem) -> tuple[Array, Array]:
     A, inverse_mass = standard_form(problem.operator)
     B = problem.B if inverse_mass is None else inverse_mass @ problem.B
     equation = Lyapunov(A, None, "sign")
     limited = right_hand_side(problem.interval, equation, True)
     R = limited(B @ B.T, False)
+    if problem.interval.inputs is not None:
+        R = source_of_inputs(problem.interval, equation, B, True)
     dual_R = limited(problem.observed_weight(equation.solve(R)), True)
     R = problem.operator.mass(problem.operator.mass(R).T)
     return psd_factor(absolute_value(R))[0], psd_factor(absolute_value(dual_R))[0]
@@ -96,12 +98,13 @@ def _sampled_sources(problem: Problem) -> tuple[Array, Array]:
         sketch = B @ probes(B.shape[1], min(B.shape[1], _SKETCH), B.dtype)
         return quadrature.refine(quadrature.first_rule(problem), problem, pencil, sketch)[0]
 
-    def source(rule: Rule, pencil: Pencil, B: Array) -> Array:
+    def source(rule: Rule, pencil: Pencil, B: Array, interval: Interval) -> Array:
         sweep = rule.sweep(pencil, B, interval, lambda _: None)[1]
         return difference_factor(*signed_factors(interval, pencil, sweep), absolute=True)[0]
 
     pencil = problem.operator
     rule = rule_for(pencil, problem.B)
-    Z = compress(rule.samples(pencil, problem.B, interval)[0])
+    Z = compress(rule.samples(pencil, problem.B, interval.on_inputs())[0])
     K = problem.drive(trimmed(Z, epsilon(problem.dtype) ** 0.4)).full()
-    return source(rule, pencil, problem.B), source(rule_for(pencil.T, K), pencil.T, K)
+    primal = source(rule, pencil, problem.B, interval.on_inputs())
+    return primal, source(rule_for(pencil.T, K), pencil.T, K, interval)

@@ -1,5 +1,6 @@
 """The public function `gramians`."""
 
+from jaxqo._support.arrays import to_device
 from jaxqo._support.entry_points import entry_point
 from jaxqo._support.tracing import is_traced, replace
 from jaxqo._support.types import MatrixLike
@@ -69,4 +70,4 @@ def gramians(
             report_accuracy(balanced)
             info = replace(Info.of(balanced), backend=backends_used())
     planned = balanced.solver.with_plan(balanced.prepared.plan)
-    return Gramians(balanced, system, options, planned, interval, info)
+    return Gramians(balanced, system, options, planned, interval, info, to_device(system.D))

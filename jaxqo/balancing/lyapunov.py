@@ -5,12 +5,15 @@ import numpy as np
 from jaxqo._support.arrays import compiled, lax, to_device, xp
 from jaxqo._support.checks import working_dtype
 from jaxqo._support.entry_points import entry_point
+from jaxqo._support.placement import staged
 from jaxqo._support.tracing import is_traced
 from jaxqo._support.types import Array, MatrixLike
 from jaxqo.balancing.gramians import gramians
 from jaxqo.errors import ConvergenceWarning, ModelError, OptionError, SingularMassError, warn
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
+from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator, standard_form
+from jaxqo.linalg.pencil.placing import runs_on_device
 from jaxqo.linalg.pencil.scaling import state_scale
 from jaxqo.linalg.pencil.stability import require_stable
 from jaxqo.linalg.small import epsilon, frobenius, norm_bound, safe_divisor
@@ -58,13 +61,15 @@ def solve_lyapunov(
         return to_device(_by_factors(A, np.asarray(W), E, solver))
 
     operator = Operator.of(A, E)
-    X, error = _solve(operator, W, solver.method)
+    on_device = runs_on_device(DenseLayout(), size, dtype)
+    with staged(on_device):
+        X, error = _solve(operator.densified(), W, solver.method)
     if not concrete:
         return xp.where(error < _SINGULAR, X, xp.nan)
     if error <= solver.tolerance(dtype):
         return to_device(X)
     if not error < _SINGULAR:
-        if solver.method == "sign":
+        if solver.method == "sign" or (on_device and solver.method == "platform"):
             require_stable(operator, thorough=True)
         raise ModelError(
             "The Lyapunov equation is singular: two poles add to zero, or one is on the imaginary "
@@ -76,7 +81,7 @@ def solve_lyapunov(
     return to_device(X)
 
 
-@compiled(2)
+@compiled(2, stage=True)
 def _solve(operator: Operator, W: Array, method: Method) -> tuple[Array, Array]:
     """The solution and its estimated relative error, in states that are scaled by powers of two."""
     A, inverse_mass = standard_form(operator)

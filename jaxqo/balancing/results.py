@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxqo._support.arrays import compiled, on_host, to_device, vmap
 from jaxqo._support.entry_points import entry_point
-from jaxqo._support.tracing import has_tracer, is_traced, pytree, static
+from jaxqo._support.placement import Placement
+from jaxqo._support.tracing import has_tracer, is_traced, pytree, static, with_tangent
 from jaxqo._support.types import Array, Flag, PyTree, Real
 from jaxqo.balancing.balanced import Attempt, Balanced, Record
 from jaxqo.balancing.options import Options
@@ -35,8 +36,9 @@ class Info:
         output_errors: That of each output if `error=` was given, and otherwise the share of each
             output that lies in the discarded states. `None` under a trace.
         backend: The sparse back end that factored the matrices, if one did.
+        placement: `"host"` or `"device"`: where the Gramians' large steps ran.
 
-    `Gramians.info` has only the first two, `backend` and `attempts`.
+    `Gramians.info` has only the first two, `backend`, `placement` and `attempts`.
     """
 
     converged: Flag
@@ -48,6 +50,7 @@ class Info:
     output_errors: Array | None = None
     backend: str | None = static(default=None)
     _record: Record = static(default=Record())
+    placement: Placement | None = static(default=None)
 
     @property
     def attempts(self) -> tuple[Attempt, ...]:
@@ -59,7 +62,8 @@ class Info:
         """With Python's own numbers and flags, where they are concrete."""
         fields = {"converged": balanced.converged, "error_estimate": balanced.estimate} | facts
         plain: PyTree = {k: x if has_tracer(x) else np.asarray(x).item() for k, x in fields.items()}
-        return cls(**plain, _record=Record() if is_traced(balanced) else balanced.record)
+        record = Record() if is_traced(balanced) else balanced.record
+        return cls(**plain, _record=record, placement=balanced.placement)
 
     def __repr__(self) -> str:
         shown = []
@@ -75,7 +79,8 @@ def singular_values(system: System, balanced: Balanced) -> Array:
     """Those of `Yᵀ E Z`. A dense solver has one for each state, whatever the factors' rank."""
     if has_tracer(balanced.hankel):
         with on_host(False):
-            values = _each(singular_values_of, balanced.hankel.ndim - 2)(balanced.hankel)
+            moving = _each(singular_values_of, balanced.hankel.ndim - 2)(balanced.hankel)
+            values = with_tangent(balanced.svd.values, moving)
     else:
         values = np.asarray(balanced.svd.values)
     if balanced.solver.is_dense:
@@ -103,6 +108,7 @@ class Gramians:
     solver: Solver
     interval: Interval | None
     info: Info
+    _home: Array | None = None  # Any array on the user's device.
 
     @property
     def Z(self) -> Array:
@@ -122,7 +128,7 @@ class Gramians:
     def _factor(self, name: str) -> Array:
         known = vars(self).get(name)
         if known is None:
-            known = self.solver.exposed(_user_factor(self._balanced, name))
+            known = self.solver.exposed(_user_factor(self._balanced, name, self._home))
             if not has_tracer(known):
                 vars(self)[name] = known
         return cast(Array, known)
@@ -137,7 +143,8 @@ def _each(function: Callable[[PyTree], Array], batches: int) -> Callable[[PyTree
 
 
 @entry_point
-def _user_factor(balanced: Balanced, name: str) -> Array:
+def _user_factor(balanced: Balanced, name: str, home: Array | None) -> Array:
+    """On the device of `home`."""
     return to_device(_lifted_factor(balanced, name))
 
 

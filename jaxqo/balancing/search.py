@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from jaxqo._support.placement import stages_run
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.tracing import replace
 from jaxqo.balancing.balanced import Attempt, Balanced, Record
@@ -33,6 +34,7 @@ def search(system: System, options: Options, from_zero: bool = False) -> Balance
     """
     interval = interval_for(options, from_zero)
     attempts: list[Attempt] = []
+    stages_before = stages_run()
 
     def balance(prepared: Prepared, interval: Interval) -> Balanced:
         balanced = balance_with_remedies(prepared, interval, options.solver)
@@ -46,7 +48,8 @@ def search(system: System, options: Options, from_zero: bool = False) -> Balance
         balanced = definite_gramians(prepared, interval, balance)
     else:
         balanced = balance(prepared, interval)
-    return replace(balanced, record=Record(*attempts))
+    placement = "device" if stages_run() > stages_before else "host"
+    return replace(balanced, record=Record(*attempts), placement=placement)
 
 
 def balance_with_remedies(

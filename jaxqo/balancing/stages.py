@@ -5,6 +5,7 @@ from jaxqo.balancing.options import Options
 from jaxqo.intervals import Interval
 from jaxqo.models.base import System
 from jaxqo.models.second_order import SecondOrderSystem
+from jaxqo.preparation.meshes import with_block_cholesky
 from jaxqo.preparation.pipeline import prepare
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.solvers.base import BuiltIn, Solver
@@ -39,7 +40,7 @@ def prepare_for(
         small = system.order <= MAX_DENSE_STATES and isinstance(solver, BuiltIn)
         modal = solver is None or solver.is_dense or small
         interpolate = solver is None
-    return prepare(
+    prepared = prepare(
         system,
         interval,
         plan,
@@ -49,3 +50,4 @@ def prepare_for(
         interpolate=interpolate and not options.definite,  # That rule needs the true poles.
         tol=solver.tol if solver is not None and solver.is_dense else None,
     )
+    return with_block_cholesky(prepared, plan)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqo._support.limits import MAX_DENSE_STATES
+from jaxqo._support.placement import staged
 from jaxqo._support.tracing import replace
 from jaxqo.balancing.balanced import Attempt, Balanced
 from jaxqo.balancing.defaults import Case, Method, methods_for
@@ -112,7 +113,8 @@ class Trials:
         methods = self.latest.methods if settings.skipped else methods_for(case)
         method = methods[settings.skipped]
 
-        balanced = self._solve(method, case)
+        with staged(case.is_for_device):
+            balanced = self._solve(method, case)
         if balanced is not None and settings.accepted_tol is not None:
             tol = max(settings.accepted_tol, balanced.tolerance)
             balanced = replace(balanced, solver=replace(balanced.solver, tol=tol))

@@ -67,7 +67,7 @@ def _or_ones(weights: Array | None, length: int, dtype: DType) -> Array:
 
 
 def _output_scaling(balanced: Balanced) -> Array:
-    outputs = balanced.prepared.weighted().outputs
+    outputs = balanced.prepared.weighted().outputs.for_balancing()
     norms = xp.hypot(*term_norms(outputs, balanced.factors.controllability()))
     return power_of_two(safe_divisor(norms.max()) / safe_divisor(norms))
 

@@ -47,6 +47,7 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument(
         "--tol", type=float, help="keep singular values above this fraction of the first"
     )
+    _add_superelement(reduce)
     tune = command("tune", "Reduce, with alpha and the interval's ends tuned.", *reducing)
     tune.add_argument(
         "--over",
@@ -60,6 +61,16 @@ def parser() -> argparse.ArgumentParser:
         "compare", "Measure a reduced model, by default on the interval saved with it.", *comparing
     )
     compare.add_argument("rom", type=Path, metavar="ROM", help="the reduced model")
+    random = command(
+        "random", "Give the RMS response to a power spectral density.", _add_model, _add_solver
+    )
+    _add_spectrum(random, random, required=True)
+    random.add_argument(
+        "--report", type=Path, metavar="OUT.html", help="write a page with figures and tables"
+    )
+    random.add_argument(
+        "--nodes", type=Path, metavar="OUT.csv", help="write the RMS and 3 sigma of every node"
+    )
     command("info", "Show what a file holds, and how it is read.", _add_model)
     command("demo", "Reduce a generated model by BT and by TLBT.")
     command("doctor", "Show versions and devices, and check a reduction on each device.")
@@ -82,6 +93,16 @@ def _add_model(sub: argparse.ArgumentParser) -> None:
     )
     _add_file_options(sub)
     _add_export_options(sub)
+    _add_port_names(sub)
+
+
+def _add_port_names(sub: argparse.ArgumentParser) -> None:
+    ports = sub.add_argument_group("names and units, which the saved model and the report keep")
+    for side in ("input", "output"):
+        ports.add_argument(f"--{side}-names", nargs="+", metavar="NAME", help=f"of each {side}")
+        ports.add_argument(
+            f"--{side}-units", nargs="+", metavar="UNIT", help=f"of each {side}, or one for all"
+        )
 
 
 def _add_file_options(sub: argparse.ArgumentParser) -> None:
@@ -109,6 +130,8 @@ def _add_export_options(sub: argparse.ArgumentParser) -> None:
         ("--force", "PLACE", "an input: a force or moment"),
         ("--displacement", "PLACE", "an output: the displacement or rotation"),
         ("--velocity", "PLACE", "an output: the velocity"),
+        ("--acceleration", "PLACE", "an output: the absolute acceleration"),
+        ("--relative-acceleration", "PLACE", "an output: the acceleration relative to the base"),
         ("--heat-flow", "NODE", "a thermal model's input: the heat flow"),
         ("--temperature", "NODE", "a thermal model's output: the temperature"),
     ):
@@ -120,6 +143,23 @@ def _add_export_options(sub: argparse.ArgumentParser) -> None:
             metavar=place,
             help=f"{what} at each {place.lower()}",
         )
+    export.add_argument(
+        "--base",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="AXIS",
+        help="an input: the acceleration of the supports along x, y or z; displacements and "
+        "velocities are then relative to them",
+    )
+    export.add_argument(
+        "--load",
+        nargs="*",
+        metavar="NAME",
+        help="an input: each of these load vectors of the export, or of all; info lists them",
+    )
+    export.add_argument("--length-unit", metavar="UNIT", help="the model's, such as m, mm or in")
+    export.add_argument("--force-unit", metavar="UNIT", help="the model's, such as N, mN or lbf")
     export.add_argument(
         "--mean-square",
         nargs="*",
@@ -134,7 +174,66 @@ def _add_export_options(sub: argparse.ArgumentParser) -> None:
     damping.add_argument(
         "--rayleigh", nargs=2, type=float, metavar=("A", "B"), help="damping A M + B K"
     )
-    damping.add_argument("--modal-damping", type=float, metavar="RATIO", help="of every mode")
+    damping.add_argument(
+        "--modal-damping",
+        type=ratios,
+        metavar="RATIO",
+        help="of every mode, or by frequency in Hz: 50:0.02,500:0.04",
+    )
+    export.add_argument(
+        "--structural-hz",
+        type=float,
+        metavar="HZ",
+        help="take the export's structural damping as the viscous one that equals it here",
+    )
+
+
+def ratios(text: str) -> float | dict[float, float]:
+    """One damping ratio, or ratios by their frequency. argparse quotes this function's name."""
+    if ":" not in text:
+        return float(text)
+    pairs = [item.split(":") for item in text.split(",")]
+    table = {float(frequency): float(ratio) for frequency, ratio in pairs}
+    if len(table) < len(pairs):
+        raise ValueError(text)
+    return table
+
+
+def _add_spectrum(sub: argparse.ArgumentParser, limits: Any, required: bool = False) -> None:
+    """`--psd` goes into `limits`, which may be a group of flags that exclude each other."""
+    limits.add_argument(
+        "--psd",
+        type=Path,
+        required=required,
+        metavar="TABLE",
+        help="the inputs' power spectral density: a text or .xlsx table with units in its headings",
+    )
+    sub.add_argument(
+        "--psd-units", metavar="UNIT", help="of the density, if the table has none: g^2/Hz"
+    )
+    sub.add_argument(
+        "--psd-column",
+        nargs="+",
+        metavar="NAME",
+        help="the density to take, or one for each input: by heading, or counted from 1",
+    )
+
+
+def _add_superelement(sub: argparse.ArgumentParser) -> None:
+    part = sub.add_argument_group(
+        "superelements",
+        "These take a band, and --vectors or --error. With no --force, the ports are the forces "
+        "and displacements at the interface.",
+    )
+    part.add_argument(
+        "--interface",
+        nargs="+",
+        action="extend",
+        metavar="NODE",
+        help="keep these as physical coordinates: 12, a range 12-20, or one direction 12:z; "
+        "equations if the model has no nodes",
+    )
+    part.add_argument("--vectors", type=int, metavar="N", help="inner coordinates to keep")
 
 
 def _add_truncation(sub: argparse.ArgumentParser) -> None:
@@ -190,6 +289,7 @@ def _add_interval_and_report(sub: argparse.ArgumentParser) -> None:
         limits.add_argument(
             flag, nargs=2, type=float, action="append", metavar=("A", "B"), help=text
         )
+    _add_spectrum(sub, limits)
     sub.add_argument(
         "--report", type=Path, metavar="OUT.html", help="write a page with figures and errors"
     )
@@ -197,12 +297,25 @@ def _add_interval_and_report(sub: argparse.ArgumentParser) -> None:
 
 def _add_output(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "-o", "--output", type=Path, metavar="ROM", help="a .mat or .npz file, or a folder"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="ROM",
+        help="a .mat or .npz file, or a folder; or .fmu, .cir (SPICE) or .pch (Nastran's DMIG)",
     )
     sub.add_argument(
         "--format",
-        choices=["mat", "mat73", "npz", "mtx", "csv"],
+        choices=["mat", "mat73", "npz", "mtx", "csv", "fmu", "spice", "dmig"],
         help="of the output, if not by its name",
+    )
+    sub.add_argument(
+        "--ports",
+        choices=["signal", "physical"],
+        default="signal",
+        help="of a SPICE subcircuit: voltages in and out, or a current in and its voltage out",
+    )
+    sub.add_argument(
+        "--first-scalar-point", type=int, metavar="ID", help="of DMIG's inner coordinates"
     )
 
 

@@ -1,7 +1,6 @@
 """The commands that need no file: `demo` and `doctor`."""
 
 import time
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -10,9 +9,8 @@ import numpy as np
 
 import jaxqo as jq
 from jaxqo._support.types import DType
-from jaxqo.errors import StabilityWarning
 from jaxqo.reporting.facts import Facts
-from jaxqo.reporting.installation import describe_installation
+from jaxqo.reporting.installation import checked_side, describe_installation
 
 _DEMO_ORDER = 20
 _ALLOWED_ROUNDINGS = 100  # A sound device errs by a few roundings on a model of two states.
@@ -25,16 +23,25 @@ def demo(options: Namespace) -> Facts:
     interval = jq.TimeInterval(0, 0.5)
     facts: Facts = {"model": f"a flexible structure, {system}", "judged on": repr(interval)}
     norm = float(jq.h2_norm(system, interval))
+    errors = {}
     for name, limit in (("BT", None), ("TLBT", interval)):
         _, seconds_at_first_call = _timed_reduction(system, limit)
         result, seconds = _timed_reduction(system, limit)
+        errors[name] = float(jq.h2_error(system, result.rom, interval)) / norm
         facts[name] = {
             "order": result.info.order,
-            "relative_h2_error": float(jq.h2_error(system, result.rom, interval)) / norm,
+            "relative_h2_error": errors[name],
             "stable": result.info.stable,
             "seconds": seconds,
             "seconds_at_first_call": seconds_at_first_call,
         }
+    stability = "stable" if result.info.stable else "unstable"
+    facts["summary"] = (
+        f"The demo shrank a structure from {system.order} states to {_DEMO_ORDER}, in two ways. In "
+        f"its first half second, the response of standard balanced truncation (BT) is off by "
+        f"{100 * errors['BT']:.2g} %. Fitted to that time (TLBT), it is off by "
+        f"{100 * errors['TLBT']:.2g} %, and that model is {stability}."
+    )
     return facts
 
 
@@ -42,9 +49,7 @@ def _timed_reduction(
     system: jq.LQOSystem, interval: jq.TimeInterval | None
 ) -> tuple[jq.Reduction, float]:
     started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StabilityWarning)  # The demo prints the stability itself.
-        result = jq.reduce(system, _DEMO_ORDER, interval)
+    result = jq.reduce(system, _DEMO_ORDER, interval, preserve_stability=True)
     return result, time.perf_counter() - started
 
 
@@ -67,9 +72,11 @@ def _check(device: Any, dtype: DType) -> str:
         with jax.default_device(device):
             A = -np.diag([1, 2]).astype(dtype)
             system = jq.LQOSystem(A, np.ones(2, dtype), np.ones(2, dtype))
-            values = np.asarray(jq.reduce(system, 1).singular_values)
+            with jq.sharding.placement(checked_side()):
+                result = jq.reduce(system, 1)
+            values = np.asarray(result.singular_values)
     except Exception as error:  # A broken driver can raise anything, and that is the finding.
         return f"failed: {error}"
     mistake = abs(values - expected).max() / expected[0]
     verdict = "ok" if mistake < _ALLOWED_ROUNDINGS * np.finfo(dtype).eps else "wrong"
-    return f"{verdict}, error {mistake:.0e}"
+    return f"{verdict}, error {mistake:.0e}, computed on the {result.info.placement}"

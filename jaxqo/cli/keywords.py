@@ -50,6 +50,12 @@ def load_options(options: Namespace) -> dict[str, Any]:
     return names | _given(options, "dt", "decimal", "header", "index", "triplets", "mirror")
 
 
+def port_options(options: Namespace) -> dict[str, Any]:
+    """The names and units that the user gave. A single unit serves all inputs, or all outputs."""
+    given = _given(options, "input_names", "input_units", "output_names", "output_units")
+    return {field: texts[0] if len(texts) == 1 else texts for field, texts in given.items()}
+
+
 def gramian_options(options: Namespace) -> dict[str, Any]:
     """The keywords that `gramians` and `tune` share."""
     return {

@@ -11,7 +11,7 @@ import jax
 
 from jaxqo._support.extras import cache_folder
 from jaxqo._support.threads import one_pool
-from jaxqo.cli import checks, models
+from jaxqo.cli import checks, models, vibration
 from jaxqo.cli.arguments import parser
 from jaxqo.errors import JaxqoError, JaxqoWarning
 from jaxqo.reporting.facts import as_json, as_lines, one_line
@@ -20,6 +20,7 @@ _COMMANDS = {
     "reduce": models.reduce,
     "tune": models.tune,
     "compare": models.compare,
+    "random": vibration.random,
     "info": models.info,
     "demo": checks.demo,
     "doctor": checks.doctor,

@@ -1,9 +1,5 @@
 """Where a reduced model is to be accurate."""
 
-from typing import cast
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxqo._support.tracing import has_tracer
@@ -11,9 +7,10 @@ from jaxqo._support.types import DType
 from jaxqo.errors import IntervalError
 from jaxqo.intervals.band import FrequencyBand, Unlimited
 from jaxqo.intervals.base import Interval
+from jaxqo.intervals.spectrum import Spectrum
 from jaxqo.intervals.time import TimeInterval
 
-__all__ = ["FrequencyBand", "Interval", "TimeInterval", "Unlimited", "working_interval"]
+__all__ = ["FrequencyBand", "Interval", "Spectrum", "TimeInterval", "Unlimited", "working_interval"]
 
 
 def working_interval(interval: Interval | None, dtype: DType) -> Interval:
@@ -22,13 +19,13 @@ def working_interval(interval: Interval | None, dtype: DType) -> Interval:
         interval = Unlimited()
     if not isinstance(interval, Interval):
         raise IntervalError(
-            f"The interval must be TimeInterval(start, stop), FrequencyBand(low, high) or None, "
-            f"not {interval!r}."
+            f"The interval must be TimeInterval(start, stop), FrequencyBand(low, high), a "
+            f"Spectrum or None, not {interval!r}."
         )
+    interval = interval.astype(dtype)
     if has_tracer(interval):
-        return cast(Interval, jax.tree.map(lambda end: jnp.asarray(end, dtype), interval))
-    interval = jax.tree.map(lambda end: np.asarray(end, dtype), interval)
+        return interval
     lower, upper = interval.ends
     if np.any(lower >= upper):
         raise IntervalError(f"{interval} is empty in {np.dtype(dtype)}; widen it or use float64.")
-    return cast(Interval, interval)
+    return interval

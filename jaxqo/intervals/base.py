@@ -2,15 +2,16 @@
 
 import abc
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxqo._support.arrays import lax, xp
 from jaxqo._support.checks import refuse_masked
 from jaxqo._support.tracing import has_tracer
-from jaxqo._support.types import Array, PyTree, Real
+from jaxqo._support.types import Array, DType, PyTree, Real
 from jaxqo.errors import IntervalError
 
 _ON_A_SAMPLE = 1e-9  # In samples: an end this near to one is meant to be on it.
@@ -55,6 +56,54 @@ class Interval(abc.ABC):
     def is_band(self) -> bool:
         """Whether this is a set of frequencies that the user has named."""
         return False
+
+    @property
+    def is_spectrum(self) -> bool:
+        """Whether this is a band with a weight for each frequency."""
+        return False
+
+    @property
+    def piece_count(self) -> int:
+        return np.size(self.ends[0])
+
+    @property
+    def extra_panels(self) -> int:
+        """What a quadrature rule may take beyond its budget, for the segments of a long table."""
+        return self.piece_count - 1 if self.is_spectrum else 0
+
+    @property
+    def inputs(self) -> int | None:
+        """The number of inputs, if each has a density of its own."""
+        return None
+
+    def astype(self, dtype: DType) -> "Interval":
+        arrays = jnp if has_tracer(self) else np
+        return cast(Interval, jax.tree.map(lambda end: arrays.asarray(end, dtype), self))
+
+    def warped(self, dt: float) -> "Interval":
+        """A band on the axis `tan(ω dt / 2)` of the bilinear map."""
+        if self.is_unlimited:
+            return self
+        return cast(Interval, jax.tree.map(lambda end: warped_frequency(end, dt), self))
+
+    def weights(self, piece: Array | int, frequencies: Array) -> Real:
+        """How much these frequencies of a band's pieces count, relative to a plain band's."""
+        return 1.0
+
+    def peak_weight(self) -> Real:
+        return 1.0
+
+    def singularities(self) -> np.ndarray:
+        """Points `s` near which the weights are not smooth, as if those were poles."""
+        return np.zeros(0)
+
+    def on_inputs(self) -> "Interval":
+        """The interval for the columns of `B` themselves, to which `input_factors` apply."""
+        return self
+
+    def input_factors(self, piece: Array | int, frequencies: Array, count: int) -> Array | None:
+        """`L` at each frequency, where `count` columns have `L Lᴴ` times the shared weight."""
+        return None
 
     @property
     def starts_late(self) -> bool:
@@ -103,6 +152,15 @@ class Interval(abc.ABC):
     def __repr__(self) -> str:
         ends = (end if has_tracer(end) else np.asarray(end).tolist() for end in self.ends)
         return f"{type(self).__name__}({', '.join(map(str, ends))})"
+
+
+def warped_frequency(frequency: Array, dt: float) -> Array:
+    """`tan(ω dt / 2)`: infinity at the Nyquist frequency, and NaN for a finite one beyond it."""
+    excess = frequency * dt / np.pi - 1
+    rounding = 4 * float(np.finfo(frequency.dtype).eps)
+    top = excess > -rounding
+    warped = xp.where(top, xp.inf, xp.tan(xp.where(top, 0, frequency) * (dt / 2)))
+    return xp.where(xp.isfinite(frequency) & (excess > rounding), xp.nan, warped)
 
 
 def checked_ends(kind: str, lower: PyTree, upper: PyTree) -> tuple[Real, Real]:

@@ -12,17 +12,21 @@ import jax
 from jaxqo._support.checks import require_flag
 from jaxqo.errors import OptionError
 from jaxqo.io.atomic import replacing
+from jaxqo.io.families import family_variables
 from jaxqo.io.loading.contents import read_contents
 from jaxqo.io.loading.lookup import Lookup
 from jaxqo.io.loading.roles import build_system
+from jaxqo.io.loading.saved import with_saved_names
 from jaxqo.io.record import Record, parse_record
+from jaxqo.io.simulators.selection import hand_on, require_format_of_options
 from jaxqo.io.tables.dialects import Dialect
 from jaxqo.io.variables import Found, Variables
 from jaxqo.io.writers.contents import to_variables
-from jaxqo.io.writers.selection import WRITERS, output_format
+from jaxqo.io.writers.selection import FOR_SIMULATORS, WRITERS, output_format
 from jaxqo.models.base import System, require_system
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
+from jaxqo.parametric import ParametricSystem
 from jaxqo.reduction.results import Reduction
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -90,8 +94,8 @@ def load(
 ) -> Model:
     """Read an `LQOSystem` from a file, or from a folder, archive or stem of files for its matrices.
 
-    A `SecondOrderSystem` that `save` wrote comes back as one. `decimal`, `header`, `index` and
-    `triplets` matter only where a table of numbers has two interpretations.
+    A `SecondOrderSystem` or a `ParametricSystem` that `save` wrote comes back as one. `decimal`,
+    `header`, `index` and `triplets` matter only where a table of numbers has two interpretations.
 
     Args:
         path: The file, folder or stem.
@@ -105,7 +109,8 @@ def load(
         triplets: Whether a table's lines are row, column and value.
         **names: The variable for each of `A`, `B`, `C`, `D`, `E` and `M` that is called otherwise:
             `C="Clin"`, `M=["Q1", None]`, or `M=None` to leave one out. Naming `mass`, `damping`
-            or `stiffness` reads a second-order model, which may also have `velocity`.
+            or `stiffness` reads a second-order model, which may also have `velocity` and
+            `acceleration`.
 
     Raises:
         FileFormatError: If the file is damaged, incomplete or ambiguous.
@@ -148,6 +153,8 @@ def read(
         record = parse_record(variables.pop("jaxqo"))
     lookup = Lookup(variables, given, options, record, mirror)
     system = build_system(lookup)
+    if record is not None and not isinstance(system, ParametricSystem):
+        system = with_saved_names(system, record, names)
     return ModelFile(system, kind, sources, variables, lookup.taken, record, lookup.assumptions)
 
 
@@ -159,26 +166,41 @@ def read_variables(path: PathLike) -> Found:
 
 def save(
     path: PathLike,
-    system: System | HoldsModel | HoldsReduction,
+    system: System | ParametricSystem | HoldsModel | HoldsReduction,
     *,
-    format: Literal["mat", "mat73", "npz", "mtx", "csv"] | None = None,
+    format: Literal["mat", "mat73", "npz", "mtx", "csv", "fmu", "spice", "dmig"] | None = None,
+    ports: Literal["signal", "physical"] = "signal",
+    first_scalar_point: int | None = None,
 ) -> None:
     """Write a system, whole or not at all. Of a `Reduction`, how it was made is kept too.
 
     Args:
-        path: A name that ends in `.mat` or `.npz`, or else a folder.
-        system: A model, or the result of `reduce`, `tune` or `refine`.
+        path: A name that ends in `.mat` or `.npz`, or else a folder. For other programs, which
+            `load` does not read back: `.fmu`, `.cir` (SPICE) or `.pch` (Nastran's DMIG).
+        system: A model, a family, or the result of `reduce`, `tune` or `refine`.
         format: `"mat"`, `"mat73"` (HDF5, for matrices over 2 GB), `"npz"`, or for a folder `"mtx"`
-            or `"csv"`. By default the name decides.
+            or `"csv"`; or `"fmu"`, `"spice"` or `"dmig"`. By default the name decides.
+        ports: For SPICE. With `"signal"`, the pins are the inputs and then the outputs, as voltages
+            to ground. With `"physical"`, input `k` is the current into pin `k`, and output `k` is
+            that pin's voltage; further outputs follow as signals.
+        first_scalar_point: For DMIG, the number of the first coordinate that has no node. By
+            default it is above 90 000 000, and depends on the file's name.
     """
     path = Path(path).expanduser()
     result = getattr(system, "reduction", system)
     reduction = result if isinstance(result, Reduction) else None
     model: Any = getattr(result, "rom", result)
-    require_system("system", model)
-    writer = WRITERS[output_format(path, format)]
+    chosen = output_format(path, format)
+    require_format_of_options(chosen, ports, first_scalar_point)
+    if chosen in FOR_SIMULATORS:
+        hand_on(path, model, chosen, ports, first_scalar_point)
+        return
+    is_family = isinstance(model, ParametricSystem)
+    if not is_family:
+        require_system("system", model)
+    writer = WRITERS[chosen]
     with replacing(path) as draft:
-        writer(draft, to_variables(model, reduction))
+        writer(draft, (family_variables if is_family else to_variables)(model, reduction))
 
 
 def _table_options(decimal: str | None, flags: Mapping[str, bool | None]) -> Dialect:

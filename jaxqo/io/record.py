@@ -2,20 +2,24 @@
 
 import json
 import math
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from jaxqo._support.tracing import replace
 from jaxqo.errors import FileFormatError
-from jaxqo.intervals import FrequencyBand, Interval, TimeInterval
+from jaxqo.intervals import FrequencyBand, Interval, Spectrum, TimeInterval
+from jaxqo.models.base import System
 from jaxqo.models.damping import ModalDamping, Rayleigh
+from jaxqo.models.names import NAME_FIELDS
 from jaxqo.reduction.results import Reduction
 
-FORMAT_VERSION = 2  # It added discrete time, second-order form and sums of squares.
+# Version 2 added discrete time, second-order form and sums of squares; 3 names, units, labels,
+# accelerations, damping ratios by frequency, and spectra.
+FORMAT_VERSION = 3
 DAMPING_RULES = {"rayleigh": Rayleigh, "modal": ModalDamping}  # By their names in a record.
 
-SECOND_ORDER_MATRICES = ("mass", "damping", "stiffness", "B", "C", "velocity", "D")
+SECOND_ORDER_MATRICES = ("mass", "damping", "stiffness", "B", "C", "velocity", "acceleration", "D")
 
 
 Record: TypeAlias = dict[str, Any]
@@ -45,6 +49,11 @@ def interval_record(interval: Interval | None) -> Record | None:
         return None
     lower, upper = interval.ends
     record = {"kind": "time" if interval.is_time else "band", "lower": lower, "upper": upper}
+    if isinstance(interval, Spectrum):
+        density = np.asarray(interval.density)
+        record |= {"kind": "spectrum", "frequencies": interval.frequencies, "density": density.real}
+        if np.iscomplexobj(density):
+            record["imaginary_density"] = density.imag
     if getattr(interval, "in_hertz", False):
         record["shown_in"] = "Hz"
     return record
@@ -55,10 +64,15 @@ def interval_from(record: Any) -> Interval | None:
     if record is None:
         return None
     try:
-        kind = {"time": TimeInterval, "band": FrequencyBand}[record["kind"]]
-        lower = np.array(record["lower"], float)
-        upper = np.array(record["upper"], float)
-        interval: Interval = kind(lower, upper)
+        interval: Interval
+        if record["kind"] == "spectrum":
+            density = np.array(record["density"], float)
+            if "imaginary_density" in record:
+                density = density + 1j * np.array(record["imaginary_density"], float)
+            interval = Spectrum(record["frequencies"], density)
+        else:
+            kind = {"time": TimeInterval, "band": FrequencyBand}[record["kind"]]
+            interval = kind(np.array(record["lower"], float), np.array(record["upper"], float))
         return replace(interval, in_hertz=True) if "shown_in" in record else interval
     except (TypeError, ValueError, KeyError):
         raise FileFormatError(
@@ -66,14 +80,51 @@ def interval_from(record: Any) -> Interval | None:
         ) from None
 
 
+def damping_record(damping: Rayleigh | ModalDamping) -> Record:
+    """A rule's name and coefficients. A single modal ratio has no frequencies."""
+    rule = next(name for name, kind in DAMPING_RULES.items() if isinstance(damping, kind))
+    return {"rule": rule} | {name: x for name, x in vars(damping).items() if x is not None}
+
+
+def damping_from(record: Record) -> Rayleigh | ModalDamping:
+    """The inverse of `damping_record`. A damaged one raises a `KeyError`, `TypeError` or
+    `ValueError`."""
+    fields = dict(record)
+    rule = DAMPING_RULES[fields.pop("rule")]
+    if rule is not ModalDamping or "frequencies" not in fields:
+        return cast(Rayleigh | ModalDamping, rule(**fields))
+    frequencies = np.array(fields["frequencies"], float)
+    checked = ModalDamping.hz(frequencies / (2 * np.pi), fields["ratio"])
+    return replace(checked, frequencies=frequencies)  # Without the rounding of the way through Hz.
+
+
 def provenance(reduction: Reduction) -> Record:
     """How a reduced model was made."""
     return {
         "interval": interval_record(reduction.interval),
-        "solver": repr(reduction.solver),
+        "solver": None if reduction.solver is None else repr(reduction.solver),
         "info": {name: x for name, x in vars(reduction.info).items() if not name.startswith("_")},
         "singular_values": reduction.singular_values,
     }
+
+
+def names_record(system: System) -> Record:
+    """The names, units and labels that a system has. JSON holds tuples as lists."""
+    for label in system.labels or ():
+        if not _is_json(label):
+            raise FileFormatError(
+                f"A file cannot hold the label {label!r}. Use numbers, text or tuples of them, or "
+                "save system.replace(labels=None)."
+            )
+    return {field: getattr(system, field) for field in NAME_FIELDS if getattr(system, field)}
+
+
+def _is_json(label: object) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_json, label))
+    if isinstance(label, float):
+        return math.isfinite(label)
+    return isinstance(label, int | str | None)
 
 
 def parse_record(text: Any) -> Record:

@@ -52,11 +52,11 @@ _UNREAD_BY_SUFFIX = {
     ".tgz": "a tar archive; unpack it first",
     ".full": "Ansys' binary file; export the matrices with HBMAT or *EXPORT",
     ".sim": "Abaqus' binary file; export the matrices with *MATRIX OUTPUT",
-    **dict.fromkeys(
-        (".op2", ".op4"),
-        "in a Nastran format that jaxqo does not read; punch the matrices with "
-        "PARAM,EXTOUT,DMIGPCH",
-    ),
+    ".op2": "in a Nastran format that jaxqo does not read; punch the matrices with "
+    "PARAM,EXTOUT,DMIGPCH, or write them with EXTSEOUT(MATOP4)",
+    ".op4": "Nastran's OUTPUT4; read it with jaxqo.io.read_export, unpacked",
+    ".cir": "a SPICE circuit, which jaxqo writes and does not read; load the model's .mat or .npz",
+    ".fmu": "an FMU, which jaxqo writes and does not read; load the model's .mat or .npz",
 }
 
 

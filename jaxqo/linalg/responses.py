@@ -6,7 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxqo._support.arrays import is_on_host
-from jaxqo._support.threads import batches_safely
+from jaxqo._support.placement import has_accelerator
 from jaxqo._support.types import Array
 from jaxqo.linalg.flow import has_exponential
 from jaxqo.linalg.pencil.blocks import from_blocks, standard_blocks, to_blocks
@@ -29,7 +29,7 @@ def state_responses(pencil: Pencil, B: Array, frequencies: Array, mesh: Mesh | N
         return pencil.factor(1j * frequency).solve(B)
 
     batch = None
-    if has_exponential(pencil) and (pencil.is_block_diagonal or batches_safely()):
+    if has_exponential(pencil) and (pencil.is_block_diagonal or has_accelerator()):
         batch = len(frequencies)
     return cast(Array, map_over(respond, frequencies, mesh, batch))
 

@@ -71,7 +71,7 @@ def pair_entries(A: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def _by_elimination(A: Array) -> Array:
-    """Gauss–Jordan with pivoting, in place of batched LAPACK calls (see `batches_safely`)."""
+    """Gauss–Jordan with pivoting, which takes a long stack in a few fused steps."""
     size = A.shape[-1]
     places = xp.arange(size)[:, None]
 

@@ -3,10 +3,11 @@
 import abc
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from jaxqo._support.symbolic import Family
 from jaxqo._support.types import Array
 from jaxqo.errors import ModelError
 from jaxqo.models.quadratic import Terms
@@ -20,6 +21,11 @@ class System(abc.ABC):
     D: Array
     M: Terms
     dt: float | None
+    input_names: tuple[str, ...] | None
+    input_units: tuple[str, ...] | None
+    output_names: tuple[str, ...] | None
+    output_units: tuple[str, ...] | None
+    labels: tuple[Hashable, ...] | None
 
     @property
     @abc.abstractmethod
@@ -80,6 +86,8 @@ def require_system(name: str, value: object) -> None:
         remedy = "build one with LQOSystem(A, B, C, M)"
         if hasattr(value, "rom"):
             remedy = "pass its .rom"
+        elif isinstance(value, Family):
+            remedy = "call it with a value for each parameter, as in family(t=4e-3)"
         raise ModelError(
             f"{name} must be an LQOSystem or a SecondOrderSystem, not {type(value).__name__}; "
             f"{remedy}."

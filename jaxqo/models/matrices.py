@@ -113,8 +113,8 @@ def feedthrough(D: Any, shape: tuple[int, int], dtype: DType) -> Array:
 Block: TypeAlias = tuple[int, int, Real, StoredMatrix]
 
 
-def block_matrix(parts: Sequence[Block], sparse: bool) -> StoredMatrix:
-    """A 2 × 2 block matrix from `(row, column, factor, matrix)`. Blocks in one place add up."""
+def block_matrix(parts: Sequence[Block], sparse: bool, blocks: int = 2) -> StoredMatrix:
+    """A square of blocks from `(row, column, factor, matrix)`. Those in one place add up."""
     size = parts[0][3].shape[0]
     concrete = not has_tracer([(factor, X) for _, _, factor, X in parts])
     if concrete:
@@ -130,7 +130,7 @@ def block_matrix(parts: Sequence[Block], sparse: bool) -> StoredMatrix:
             places.append(own + size * np.array([[row], [column]]))
         joined = xp.concatenate(values)
     rows, columns = np.hstack(places)
-    whole = SparseMatrix.from_entries(joined, rows, columns, 2 * size)
+    whole = SparseMatrix.from_entries(joined, rows, columns, blocks * size)
     return whole if sparse else dense(whole)
 
 

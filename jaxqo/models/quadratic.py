@@ -1,6 +1,6 @@
 """Quadratic terms of the outputs: how users give them, and how kernels compute with them."""
 
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqo._support.arrays import on_host, stored, xp
 from jaxqo._support.checks import real_array, require_dense_argument, require_memory, working_dtype
+from jaxqo._support.symbolic import is_symbolic
 from jaxqo._support.tracing import has_tracer, pytree, replace, set_fields
 from jaxqo._support.types import Array, DType, LinearMap, MatrixLike, Real
 from jaxqo.errors import ModelError
@@ -48,6 +49,9 @@ class SumOfSquares:
     weights: Array
 
     def __init__(self, F: MatrixLike, weights: MatrixLike | None = None):
+        if is_symbolic(F, weights):  # A ParametricSystem multiplies it out, and checks it then.
+            set_fields(self, F=F, weights=1 if weights is None else weights)
+            return
         dtype = working_dtype(F, weights)
         factor = any_matrix("F", F, dtype)
         if not isinstance(factor, SparseMatrix) and factor.ndim == 1:
@@ -64,7 +68,7 @@ class SumOfSquares:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (self.F.shape[-1],) * 2
+        return (np.shape(self.F)[-1],) * 2
 
     @property
     def dtype(self) -> np.dtype:
@@ -209,6 +213,23 @@ def scaled_term(term: LinearMap, scale: Array) -> LinearMap:
     return Congruent(term, Diagonal(scale))
 
 
+class Derivative(NamedTuple):
+    """Linear outputs `rest x + rows x'`, such as accelerations, as they were before `x'` went.
+
+    In `C` and `D`, a stiff mode gives large terms that cancel in the band, and a truncation would
+    keep only one of them. So a reduced model differentiates its own state instead.
+
+    Attributes:
+        rows: Those of `x'`.
+        rest: Those of `x`.
+        seen: Rows of about the outputs' size in the band, for the observability Gramian.
+    """
+
+    rows: Array
+    rest: Array
+    seen: Array
+
+
 @pytree
 class Outputs:
     """`y_k = (C x + D u)_k + xᵀ M_k x`, in the form that kernels compute with."""
@@ -216,6 +237,7 @@ class Outputs:
     C: Array
     M: tuple[LinearMap | None, ...]
     D: Array
+    derivative: Derivative | None = None
 
     @classmethod
     def of(cls, C: Array, M: Terms, D: Array) -> "Outputs":
@@ -242,7 +264,14 @@ class Outputs:
     def weighted(self, weights: Array) -> "Outputs":
         """Each output times its weight."""
         M = tuple(None if M is None else weighted_term(M, weights[k]) for k, M in enumerate(self.M))
-        return Outputs(weights[:, None] * self.C, M, weights[:, None] * self.D)
+        C, D, derivative = jax.tree.map(
+            lambda rows: weights[:, None] * rows, (self.C, self.D, self.derivative)
+        )
+        return Outputs(C, M, D, derivative)
+
+    def for_balancing(self) -> "Outputs":
+        """With the rows that decide which states matter."""
+        return self if self.derivative is None else replace(self, C=self.derivative.seen)
 
     def in_basis(self, basis: Basis) -> "Outputs":
         """The outputs for the states `x = basis x̂`."""
@@ -255,7 +284,8 @@ class Outputs:
             return Congruent(M, basis)
 
         M = tuple(None if M is None else changed(M) for M in self.M)
-        return Outputs((basis.T @ self.C.T).T, M, self.D)
+        C, derivative = jax.tree.map(lambda rows: (basis.T @ rows.T).T, (self.C, self.derivative))
+        return Outputs(C, M, self.D, derivative)
 
 
 def quadratic_form(M: LinearMap, V: Array) -> Array:

@@ -14,7 +14,12 @@ from jaxqo.linalg.small import identity_like, safe_divisor
 from jaxqo.linalg.sparse.matrix import Pattern, dense
 from jaxqo.models.damping import ModalDamping
 from jaxqo.models.quadratic import Outputs
-from jaxqo.models.second_order import SecondOrderSystem, block_pencil, state_outputs
+from jaxqo.models.second_order import (
+    SecondOrderSystem,
+    acceleration_terms,
+    block_pencil,
+    state_outputs,
+)
 from jaxqo.models.system import LQOSystem, Singularity
 
 
@@ -68,6 +73,9 @@ class Realization:
         assert not isinstance(system.damping, ModalDamping)
         A, E = block_pencil(system.mass, system.damping, system.stiffness)
         outputs = state_outputs(system).in_basis(xp.eye(system.order, dtype=system.dtype))
+        if system.acceleration is not None:
+            of_state, of_input = acceleration_terms(system)
+            outputs = replace(outputs, C=outputs.C + of_state, D=outputs.D + of_input)
         return cls(Operator.of(dense(A), dense(E)), xp.vstack([0 * system.B, system.B]), outputs)
 
     def is_stable(self) -> Array:
@@ -116,7 +124,14 @@ class Realization:
         A = W.T @ self.pencil.apply(V)
         if not self.is_discrete:
             A = A - safe_divisor(xp.abs(lax.stop_gradient(A)).max()) * idle_states(V)
-        return self.changed(Operator(A, None, DenseLayout()), W.T @ self.B, V)
+        small = self.changed(Operator(A, None, DenseLayout()), W.T @ self.B, V)
+        own, derivative = self.outputs.derivative, small.outputs.derivative
+        if own is None or derivative is None:
+            return small
+        change = derivative.rows @ small.B - own.rows @ self.pencil.solve_mass(self.B)
+        C = derivative.rest + derivative.rows @ A
+        D = self.outputs.D + change[:, : self.inputs]
+        return replace(small, outputs=replace(small.outputs, C=C, D=D))
 
     def to_system(self) -> LQOSystem:
         """The dense system that this stands for, with the kept states last."""

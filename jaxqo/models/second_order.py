@@ -11,6 +11,8 @@ from jaxqo._support.tracing import has_tracer, pytree, set_fields, static
 from jaxqo._support.types import Array, LinearMap, MatrixLike
 from jaxqo.errors import ModelError, SingularMassError, warn
 from jaxqo.linalg.maps import Basis, BlockDiagonal
+from jaxqo.linalg.pencil.operator import Operator
+from jaxqo.linalg.pencil.refined import is_singular
 from jaxqo.linalg.sparse.matrix import SparseMatrix, StoredMatrix, computable, to_scipy
 from jaxqo.models.base import System
 from jaxqo.models.damping import Damping, ModalDamping, Rayleigh
@@ -23,6 +25,16 @@ from jaxqo.models.matrices import (
     rectangular,
     square_matrix,
     zero_matrix,
+)
+from jaxqo.models.names import (
+    NAME_FIELDS,
+    Labels,
+    LabelsLike,
+    Texts,
+    TextsLike,
+    checked_names,
+    describe_ports,
+    inherited_names,
 )
 from jaxqo.models.quadratic import (
     Outputs,
@@ -38,7 +50,7 @@ from jaxqo.models.quadratic import (
 @pytree
 class SecondOrderSystem(System):
     """`mass q'' + damping q' + stiffness q = B u`, with the outputs
-    `y_k = (C q + velocity q' + D u)_k + qᵀ M_k q + q'ᵀ M_velocity,k q'`.
+    `y_k = (C q + velocity q' + acceleration q'' + D u)_k + qᵀ M_k q + q'ᵀ M_velocity,k q'`.
 
     It is accepted wherever an `LQOSystem` is. Its state is `[q, q']`, so `order` is twice the
     number of coordinates. Matrices are given and stored as for `LQOSystem`.
@@ -53,6 +65,11 @@ class SecondOrderSystem(System):
         velocity: `(p, n)`. `None` is stored as zeros.
         M_velocity: The terms that are quadratic in the velocities.
         D: `(p, m)`.
+        acceleration: `(p, n)`, or `None`. Where `q` is relative to a shaken base and `u` is the
+            base's acceleration, a `D` of one makes the output the absolute acceleration.
+        input_names: As for `LQOSystem`, like `input_units`, `output_names` and `output_units`.
+        labels: What the leading coordinates stand for: anything hashable, such as
+            `(node, direction)`, or `None` for one that has no label.
 
     Example:
         >>> SecondOrderSystem([[2.0]], jq.Rayleigh(0.1), [[8.0]], [1.0], M=[[1.0]])
@@ -68,8 +85,14 @@ class SecondOrderSystem(System):
     velocity: Array
     M_velocity: Terms
     D: Array
+    acceleration: Array | None = None
     # Whether a coordinate has no mass, which traced values cannot show.
     _has_massless: bool = static(default=False)
+    input_names: Texts = static(default=None)
+    input_units: Texts = static(default=None)
+    output_names: Texts = static(default=None)
+    output_units: Texts = static(default=None)
+    labels: Labels = static(default=None)
 
     def __init__(
         self,
@@ -83,12 +106,20 @@ class SecondOrderSystem(System):
         velocity: MatrixLike | None = None,
         M_velocity: TermsLike = None,
         D: MatrixLike | None = None,
+        acceleration: MatrixLike | None = None,
+        input_names: TextsLike = None,
+        input_units: TextsLike = None,
+        output_names: TextsLike = None,
+        output_units: TextsLike = None,
+        labels: LabelsLike = None,
     ):
         terms = {"M": listed_terms(M), "M_velocity": listed_terms(M_velocity)}
         given = [term for listed in terms.values() for term in listed if term is not None]
-        dtype = working_dtype(mass, damping, stiffness, B, C, velocity, D, *given)
-        if C is None and velocity is None and not given:
-            raise ModelError("The system has no output; pass C, M, velocity or M_velocity.")
+        dtype = working_dtype(mass, damping, stiffness, B, C, velocity, acceleration, D, *given)
+        if C is None and velocity is None and acceleration is None and not given:
+            raise ModelError(
+                "The system has no output; pass C, M, velocity, M_velocity or acceleration."
+            )
 
         mass = square_matrix("mass", mass, dtype)
         n = mass.shape[0]
@@ -100,15 +131,25 @@ class SecondOrderSystem(System):
         set_fields(self, mass=mass, damping=damping, stiffness=stiffness)
         set_fields(self, _has_massless=_shows_massless(mass))
 
-        linear = {"C": C, "velocity": velocity}
+        linear = {"C": C, "velocity": velocity, "acceleration": acceleration}
         rows = {k: rectangular(k, X, dtype, (None, n)) for k, X in linear.items() if X is not None}
         outputs = _output_count(rows | terms)
-        for name in linear:
+        set_fields(self, acceleration=None)
+        for name in ("C", "velocity"):
             if name not in rows:
                 rows[name] = zero_matrix(name, (outputs, n), dtype)
         set_fields(self, **rows, B=rectangular("B", B, dtype, (n, None)))
         set_fields(self, **{name: checked_terms(name, X, dtype, n) for name, X in terms.items()})
         set_fields(self, D=feedthrough(D, (outputs, self.B.shape[1]), dtype))
+        names = checked_names(
+            self,
+            input_names=input_names,
+            input_units=input_units,
+            output_names=output_names,
+            output_units=output_units,
+            labels=labels,
+        )
+        set_fields(self, **names)
 
     @property
     def dt(self) -> None:  # type: ignore[override]
@@ -125,26 +166,31 @@ class SecondOrderSystem(System):
         return self.M is not None or self.M_velocity is not None
 
     def replace(self, **matrices: Any) -> "SecondOrderSystem":
-        """A checked copy with other parts, such as `system.replace(damping=Rayleigh(0.1))`."""
-        own = {name: value for name, value in vars(self).items() if name != "_has_massless"}
+        """A checked copy with other parts, such as `system.replace(damping=Rayleigh(0.1))`.
+
+        Names, units and labels are kept, unless the number of things that they name changes.
+        """
+        names = {field: matrices.pop(field) for field in NAME_FIELDS if field in matrices}
+        own = {k: X for k, X in vars(self).items() if k not in ("_has_massless", *NAME_FIELDS)}
         changed = SecondOrderSystem(**own | matrices)
+        set_fields(changed, **inherited_names(self, changed, names))
         if has_tracer(changed.mass) and changed.order == self.order:
             return set_fields(changed, _has_massless=self._has_massless)
         return changed
 
     def describe(self) -> dict[str, str]:
         """Each matrix's shape and storage, in words."""
-        parts = {
-            k: getattr(self, k) for k in ("mass", "damping", "stiffness", "B", "C", "velocity", "D")
-        }
+        names = ("mass", "damping", "stiffness", "B", "C", "velocity", "acceleration", "D")
+        parts = {name: getattr(self, name) for name in names}
         for name in ("M", "M_velocity"):
             terms = each_term(getattr(self, name), self.outputs)
             parts |= {f"{name}{k + 1}": M for k, M in enumerate(terms)}
-        return {
+        shapes = {
             name: repr(X) if isinstance(X, Rayleigh | ModalDamping) else describe_matrix(X)
             for name, X in parts.items()
             if X is not None
         }
+        return shapes | describe_ports(self)
 
     def _mass_times(self, X: Array, transpose: bool) -> Array:
         mass = computable(self.mass)
@@ -179,7 +225,7 @@ def _shows_massless(mass: StoredMatrix) -> bool:
 
 
 def state_outputs(system: SecondOrderSystem) -> Outputs:
-    """The outputs of the state `[q, q']`."""
+    """The outputs of the state `[q, q']`, without any acceleration."""
     terms: list[LinearMap | None] = []
     in_displacements = each_term(system.M, system.outputs)
     in_velocities = each_term(system.M_velocity, system.outputs)
@@ -187,6 +233,28 @@ def state_outputs(system: SecondOrderSystem) -> Outputs:
         first, second = (cast(Basis | None, computable_term(M)) for M in pair)
         terms.append(None if first is None and second is None else BlockDiagonal(first, second))
     return Outputs(xp.hstack([system.C, system.velocity]), tuple(terms), system.D)
+
+
+def acceleration_terms(system: SecondOrderSystem) -> tuple[Array, Array]:
+    """What the acceleration adds to `C` of the state and to `D`: `q'' = M⁻¹ (B u − D q' − K q)`."""
+    assert system.acceleration is not None and not isinstance(system.damping, ModalDamping)
+    singular = system._has_massless or (
+        not has_tracer(system.mass) and is_singular(to_scipy(system.mass))
+    )
+    if singular:
+        raise SingularMassError(
+            "The mass is singular, so an acceleration is no function of the state and the input "
+            "here. Reduce the model on a Spectrum or a bounded FrequencyBand first, or give every "
+            "coordinate some mass."
+        )
+    forces = Operator.of(system.mass).T.factor(0.0, -1.0).solve(system.acceleration.T)
+    elastic = computable(system.stiffness).T @ forces
+    damping = system.damping
+    if isinstance(damping, Rayleigh):
+        viscous = damping.mass * system.acceleration.T + damping.stiffness * elastic
+    else:
+        viscous = 0 * elastic if damping is None else computable(damping).T @ forces
+    return -xp.vstack([elastic, viscous]).T.astype(system.dtype), forces.T @ system.B
 
 
 def require_no_empty_rows(system: SecondOrderSystem) -> None:

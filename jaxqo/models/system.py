@@ -25,6 +25,16 @@ from jaxqo.models.matrices import (
     square_matrix,
     zero_matrix,
 )
+from jaxqo.models.names import (
+    NAME_FIELDS,
+    Labels,
+    LabelsLike,
+    Texts,
+    TextsLike,
+    checked_names,
+    describe_ports,
+    inherited_names,
+)
 from jaxqo.models.quadratic import Terms, TermsLike, checked_terms, each_term, listed_terms
 
 
@@ -50,6 +60,11 @@ class LQOSystem(System):
         D: `(p, m)`. `None` is stored as zeros.
         E: `(n, n)`, which may be singular. `None` is the identity.
         dt: The sample time in seconds, or `None` for continuous time. It is static.
+        input_names: A name for each input. Like the next four, it is stored as a static tuple.
+        input_units: A unit for each input, or one for all. Units are text, and convert nothing.
+        output_names: A name for each output.
+        output_units: A unit for each output, or one for all.
+        labels: What the leading states stand for: anything hashable, such as `(node, direction)`.
 
     Sparse `A` and `E` are stored as `SparseMatrix`. `M` is stored as a `(p, n, n)` array, or as
     a tuple unless all its matrices are dense.
@@ -67,6 +82,11 @@ class LQOSystem(System):
     E: StoredMatrix | None
     dt: float | None = static(default=None)
     _singularity: Singularity | None = static(default=None)
+    input_names: Texts = static(default=None)
+    input_units: Texts = static(default=None)
+    output_names: Texts = static(default=None)
+    output_units: Texts = static(default=None)
+    labels: Labels = static(default=None)
 
     def __init__(
         self,
@@ -78,6 +98,11 @@ class LQOSystem(System):
         D: MatrixLike | None = None,
         E: MatrixLike | None = None,
         dt: float | None = None,
+        input_names: TextsLike = None,
+        input_units: TextsLike = None,
+        output_names: TextsLike = None,
+        output_units: TextsLike = None,
+        labels: LabelsLike = None,
     ):
         if A is None or B is None:
             raise ModelError("A system needs both A and B; pass them as the first two arguments.")
@@ -104,6 +129,15 @@ class LQOSystem(System):
             self, A=state, B=inflow, C=outflow, M=checked_terms("M", terms, dtype, n), D=through
         )
         set_fields(self, E=mass, dt=checked_step(dt), _singularity=singularity(state, mass))
+        names = checked_names(
+            self,
+            input_names=input_names,
+            input_units=input_units,
+            output_names=output_names,
+            output_units=output_units,
+            labels=labels,
+        )
+        set_fields(self, **names)
 
     @classmethod
     def assembled(
@@ -120,9 +154,14 @@ class LQOSystem(System):
         return self.B.shape[-2]
 
     def replace(self, **matrices: Any) -> "LQOSystem":
-        """A checked copy with other matrices, such as `system.replace(M=None)`."""
-        own = {name: value for name, value in vars(self).items() if name != "_singularity"}
+        """A checked copy with other matrices or names, such as `system.replace(M=None)`.
+
+        Names, units and labels are kept, unless the number of things that they name changes.
+        """
+        names = {field: matrices.pop(field) for field in NAME_FIELDS if field in matrices}
+        own = {k: X for k, X in vars(self).items() if k not in ("_singularity", *NAME_FIELDS)}
         changed = LQOSystem(**own | matrices)
+        set_fields(changed, **inherited_names(self, changed, names))
         if self._singularity and has_tracer(changed.A, changed.E) and changed.order == self.order:
             # Traced values cannot show that E is singular, so the copy inherits that.
             inherited = None if changed.E is None else self._singularity
@@ -133,7 +172,8 @@ class LQOSystem(System):
         """Each matrix's shape and storage, in words."""
         matrices = {name: getattr(self, name) for name in "EABCD"}
         matrices |= {f"M{k + 1}": M for k, M in enumerate(each_term(self.M, self.outputs))}
-        return {name: describe_matrix(X) for name, X in matrices.items() if X is not None}
+        shapes = {name: describe_matrix(X) for name, X in matrices.items() if X is not None}
+        return shapes | describe_ports(self)
 
     def _mass_times(self, X: Array, transpose: bool) -> Array:
         if self.E is None:

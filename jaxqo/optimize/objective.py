@@ -82,7 +82,7 @@ class Objective:
         _check_arguments(over, loss, options)
         if is_traced(system, target, solver):
             raise OptionError("Plan outside jit, vmap and grad; only tune_step can be traced.")
-        if solver is None and (target is None or "interval" not in over):
+        if solver is None and not ("interval" in over and _has_ends(target)):
             solver = Laguerre()
         tuned = _tunable(over, target, solver)
 
@@ -200,12 +200,17 @@ def _check_arguments(over: tuple[str, ...], loss: Loss | None, options: dict[str
         raise OptionError("loss must be a function from a Reduction to one number.")
 
 
+def _has_ends(target: Interval | None) -> bool:
+    """Whether the target has ends to move. A spectrum is the load, and stays as it is."""
+    return target is not None and not getattr(target, "is_spectrum", False)
+
+
 def _tunable(
     over: tuple[str, ...], target: Interval | None, solver: Solver | None
 ) -> tuple[str, ...]:
     """Those of the names that this solver and target have."""
     exists = {
-        "interval": target is not None,
+        "interval": _has_ends(target),
         "alpha": isinstance(solver, Laguerre),
         "damping": bool(getattr(solver, "damping", None)),
     }
@@ -213,7 +218,7 @@ def _tunable(
     if not names:
         raise OptionError(
             f"There is nothing to tune over {over}: alpha needs a Laguerre solver, damping "
-            "one with a positive damping, and interval a target that is not None."
+            "one with a positive damping, and interval a band or a time interval."
         )
     return names
 

@@ -12,10 +12,12 @@ import optax
 
 from jaxqo._support.arrays import as_type, on_host, precise, to_device, to_host, xp
 from jaxqo._support.checks import optional_count
+from jaxqo._support.placement import on_device_of
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.tracing import is_traced, pytree, replace
 from jaxqo._support.types import Array, PyTree
 from jaxqo.analysis.kernels import Kernels
+from jaxqo.analysis.moments import has_acceleration
 from jaxqo.analysis.norms import Pair
 from jaxqo.analysis.reference import Reference
 from jaxqo.balancing.gramians import gramians
@@ -27,6 +29,7 @@ from jaxqo.linalg.sparse.cache import cached_factors
 from jaxqo.linalg.sparse.matrix import dense
 from jaxqo.models.base import System, html_table, require_comparable
 from jaxqo.models.damping import ModalDamping
+from jaxqo.models.names import describe_ports, with_ports_of
 from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
@@ -122,7 +125,9 @@ def refine(
         result = _descend(judge, start, stable, optimizer, steps, bar.update)
     if not stable and not judge.is_stable(result.rom):
         warn("The refined model is unstable, like the one given.", StabilityWarning)
-    return replace(result, rom=to_device(result.rom))
+    named = rom if describe_ports(rom) else system
+    with on_device_of(system):
+        return replace(result, rom=with_ports_of(to_device(result.rom), named))
 
 
 class _Judge:
@@ -231,7 +236,7 @@ def _model(setting: _Setting, offset: dict[str, Array]) -> tuple[System, Array, 
     kernels, origin, weights = setting
     rom = _moved(origin, offset)
     model = weighted(_ordinary(rom, kernels.grid.interval), weights)
-    if model.kept is not None:  # The outputs also hold the polynomial part, and stay.
+    if model.kept is not None or has_acceleration(rom):  # More than C and M then hold the outputs.
         return rom, kernels.relative_error(model), model.is_stable()
     model, error = kernels.fitted(model)
     outputs = (

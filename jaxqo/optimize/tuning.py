@@ -14,8 +14,8 @@ from jax.sharding import Mesh
 from jaxqo._support.arrays import on_host, to_host
 from jaxqo._support.checks import optional_count
 from jaxqo._support.limits import MAX_DENSE_STATES
+from jaxqo._support.placement import has_accelerator
 from jaxqo._support.progress import progress_bar
-from jaxqo._support.threads import batches_safely
 from jaxqo._support.tracing import pytree
 from jaxqo._support.types import Array, Real
 from jaxqo.analysis.reference import Reference
@@ -216,7 +216,7 @@ class _Search:
 @functools.partial(jax.jit, static_argnums=2)
 def _losses(objective: Objective, batch: Parameters, mesh: Mesh | None) -> Array:
     # A large model fills the device by itself, and a batch would only multiply its memory.
-    together = objective.system.order <= MAX_DENSE_STATES and batches_safely()
+    together = objective.system.order <= MAX_DENSE_STATES and has_accelerator()
     return cast(Array, map_over(objective, batch, mesh, _BATCH if together else None))
 
 

@@ -6,8 +6,8 @@ An error `ε` in `P` and `Q` reaches those as `ε κ²`, with `κ = ‖Z‖ ‖Y
 
 from typing import cast
 
-from jaxqo._support.arrays import anywhere, compiled, lax, xp
-from jaxqo._support.tracing import held_fixed, is_traced, replace, with_tangent
+from jaxqo._support.arrays import compiled, lax, operation, xp
+from jaxqo._support.tracing import is_traced, replace, with_tangent
 from jaxqo._support.types import Array
 from jaxqo.linalg.dense.accurate import accurate_congruence, accurate_product
 from jaxqo.linalg.dense.subspace import Decomposition
@@ -20,7 +20,6 @@ from jaxqo.linalg.small import (
     column_norms,
     epsilon,
     frobenius,
-    identity_like,
     power_of_two,
     safe_divisor,
 )
@@ -50,6 +49,7 @@ def is_given(coordinates: Coordinates) -> bool:
 
 def equilibrated_units(model: Realization) -> Coordinates:
     """Powers of two that balance the rows and columns of the matrices, without solving anything."""
+    model = lax.stop_gradient(model)
     pencil = model.pencil
     if not isinstance(pencil, Operator):
         return given_units(model)
@@ -133,22 +133,23 @@ def _moved(prepared: Prepared, coordinates: Coordinates) -> Prepared:
 
 def _transformed(prepared: Prepared, left: Array, right: Array) -> Prepared:
     """`leftᵀ A right` and so on. These products cancel, so they are formed in higher precision."""
-
-    def accurately(A: Array, E: Array, B: Array, C: Array) -> tuple[Array, ...]:
-        return (
-            accurate_congruence(left, A, right),
-            accurate_congruence(left, E, right),
-            accurate_product(left.T, B, 2)[0],
-            accurate_product(C, right, 2)[0],
-        )
-
     model = prepared.model
     stored = model.pencil.densified()
     A, E, B, C = dense(stored.A), dense(stored.mass_matrix()), model.B, model.outputs.C
-    # A traced search that found nothing to improve passes identities.
-    changed = anywhere(xp.any(left != identity_like(left)) | xp.any(right != identity_like(right)))
-    values = lax.cond(changed, accurately, lambda *given: given, *held_fixed((A, E, B, C)))
+    values = _accurately(*lax.stop_gradient((A, E, B, C)), left, right)
     tangents = (left.T @ A @ right, left.T @ E @ right, left.T @ B, C @ right)
     A, E, B, C = map(with_tangent, values, tangents)
     moved = prepared.through(Operator(A, E, DenseLayout()), B, right, left)
     return replace(moved, model=replace(moved.model, outputs=replace(moved.model.outputs, C=C)))
+
+
+@operation(like=lambda *matrices: matrices[:4])
+def _accurately(
+    A: Array, E: Array, B: Array, C: Array, left: Array, right: Array
+) -> tuple[Array, ...]:
+    return (
+        accurate_congruence(left, A, right),
+        accurate_congruence(left, E, right),
+        accurate_product(left.T, B, 2)[0],
+        accurate_product(C, right, 2)[0],
+    )

@@ -4,15 +4,10 @@ The pencil `(A − E, A + E)` with `√2 B`, `√2 C` and `√2 M` has the same 
 `θ` to the frequency `tan(θ/2)`. So only a time interval needs code of its own.
 """
 
-import functools
-from typing import cast
-
-import jax
 import numpy as np
 
 from jaxqo._support.arrays import on_host, xp
 from jaxqo._support.tracing import has_tracer, replace
-from jaxqo._support.types import Array
 from jaxqo.errors import IntervalError
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.implicit import cayley_pencil
@@ -36,9 +31,12 @@ def checked_for_step(interval: Interval, dt: float) -> None:
         return
     ends = np.append(*interval.ends)
     if (ends[np.isfinite(ends)] * dt > np.pi * (1 + 4 * epsilon(ends.dtype))).any():
+        remedy = "Lower its ends, or end it at infinity to take all that there is."
+        if interval.is_spectrum:
+            remedy = "End the table there, or sample the model faster."
         raise IntervalError(
-            f"{interval} reaches above the Nyquist frequency, {np.pi / dt:.6g} rad/s. Lower its "
-            "ends, or end it at infinity to take all that there is."
+            f"{interval} reaches above the Nyquist frequency, {np.pi / dt:.6g} rad/s or "
+            f"{0.5 / dt:.6g} Hz. {remedy}"
         )
 
 
@@ -51,28 +49,13 @@ def continuous_problem(model: Realization, interval: Interval) -> Problem:
     """The ordinary problem with this model's Gramians, unless they are a finite sum."""
     if model.dt is None:
         return Problem.of(model, interval)
-    interval = warped_band(interval, model.dt)
+    interval = interval.warped(model.dt)
     root = xp.full(len(model.outputs.C), 2**0.5, model.dtype)
     kept = None if model.kept is None else replace(model.kept, Z=model.kept.Z * 2**0.5)
     moved = Realization(
         cayley_pencil(model.pencil), model.B * 2**0.5, model.outputs.weighted(root), kept
     )
     return Problem.of(moved, interval)
-
-
-def warped_band(band: Interval, dt: float) -> Interval:
-    """The band of `continuous_problem`, with each end at `tan(ω dt / 2)`."""
-    if band.is_unlimited:
-        return band
-    return cast(Interval, jax.tree.map(functools.partial(_warped, dt=dt), band))
-
-
-def _warped(end: Array, dt: float) -> Array:
-    """Infinity at the Nyquist frequency, and NaN for a finite end beyond it."""
-    excess = end * dt / np.pi - 1
-    top = excess > -4 * epsilon(end.dtype)
-    warped = xp.where(top, xp.inf, xp.tan(xp.where(top, 0, end) * (dt / 2)))
-    return xp.where(xp.isfinite(end) & (excess > 4 * epsilon(end.dtype)), xp.nan, warped)
 
 
 def with_own_mass(model: Realization, factors: Factors) -> Factors:

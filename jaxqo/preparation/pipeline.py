@@ -6,8 +6,8 @@ from jaxqo._support.arrays import on_host, to_host
 from jaxqo._support.checks import real_array, require_memory
 from jaxqo._support.limits import MAX_DENSE_STATES, MAX_FULL_MODAL_DOFS
 from jaxqo._support.tracing import has_tracer, is_traced, replace
-from jaxqo._support.types import Array, MatrixLike
-from jaxqo.errors import ModelError, OptionError
+from jaxqo._support.types import Array, DType, MatrixLike
+from jaxqo.errors import IntervalError, ModelError, OptionError
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.spectrum import has_cheap_poles, poles
 from jaxqo.linalg.small import epsilon
@@ -63,6 +63,11 @@ def prepare(
             on direct solves; by default as `as_structure`.
         tol: The accuracy of a modal model, if it is not the usual one.
     """
+    if interval.inputs not in (None, system.inputs):
+        raise IntervalError(
+            f"The spectrum has densities for {interval.inputs} inputs, and the model has "
+            f"{system.inputs}. Give one for each input, or one for all."
+        )
     if system.dt is not None:
         checked_for_step(interval, system.dt)
     if isinstance(system, SecondOrderSystem):
@@ -101,9 +106,15 @@ def _in_modes(
             return None
         loads = system.B[dofs:]
         outputs = Outputs.of(system.C, system.M, system.D)
+    tol = tol or basis_tolerance(interval, system.dtype)
+    route = None if plan is None else plan.route
+    return modal_surrogate(system, loads, outputs, interval, tol, max_modes, initial, route)
+
+
+def basis_tolerance(interval: Interval, dtype: DType) -> float:
+    """The relative error that a modal basis usually leaves in the response."""
     accuracy = _BASIS_ACCURACY_IN_BAND if interval.is_band else _BASIS_ACCURACY
-    tol = tol or epsilon(system.dtype) ** accuracy
-    return modal_surrogate(system, loads, outputs, interval, tol, max_modes, initial)
+    return float(epsilon(dtype) ** accuracy)
 
 
 def _traced_mode_count(system: System, plan: Plan | None) -> int | None:

@@ -12,6 +12,7 @@ from jaxqo._support.limits import MAX_DENSE_STATES
 from jaxqo._support.tracing import has_tracer, is_traced
 from jaxqo._support.types import Array, Real
 from jaxqo.analysis.frequency import frequency_response
+from jaxqo.analysis.moments import has_acceleration
 from jaxqo.analysis.norms import h2_error
 from jaxqo.balancing.gramians import gramians
 from jaxqo.errors import IntervalError, JaxqoWarning, ModelError, OptionError, PrecisionError
@@ -20,6 +21,7 @@ from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.stability import require_stable
 from jaxqo.linalg.small import epsilon
 from jaxqo.models.base import System, require_comparable
+from jaxqo.preparation.first_order import first_order
 from jaxqo.preparation.pipeline import finite_poles, prepare
 from jaxqo.reduction.reduce import truncate
 
@@ -73,6 +75,8 @@ def _starts_at_zero(interval: Interval) -> bool:
 
 def _peak_bound(system: System, rom: System, input_norm: Real, interval: Interval | None) -> Array:
     """By the Cauchy–Schwarz inequality on the kernels."""
+    # An acceleration has a feedthrough that only the first-order form shows.
+    system, rom = (first_order(X) if has_acceleration(X) else X for X in (system, rom))
     same_D = xp.allclose(system.D, rom.D, rtol=1e-12, atol=0)
     if not has_tracer(system.D, rom.D) and not np.allclose(system.D, rom.D, rtol=1e-12, atol=0):
         raise ModelError(

@@ -191,7 +191,7 @@ def _cause_of_miss(selection: Selection, goal: float) -> str:
 
 
 def _losses(balanced: Balanced, order: int) -> Losses:
-    outputs = balanced.prepared.weighted().outputs
+    outputs = balanced.prepared.weighted().outputs.for_balancing()
     Z = balanced.factors.controllability()
     kept = balanced.svd.V[:, :order]
     linear = outputs.C @ Z
@@ -239,6 +239,8 @@ def _about_direct_solves(
     values = np.asarray(projection.singular_values)
     # A Laplace transform cannot look at a late window alone, or at a few samples.
     comparable = not (interval.starts_late or (full.is_discrete and interval.is_time))
+    # A spectrum promises little where its density is low, and an acceleration is weighted.
+    comparable = comparable and not interval.is_spectrum and full.outputs.derivative is None
     exists = projection.stable or not interval.error_needs_stability
     cheap = full.size <= MAX_DENSE_STATES and full.kept is None
     if not (comparable and exists and cheap and balanced.converged and values[0]):

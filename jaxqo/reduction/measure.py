@@ -46,6 +46,7 @@ class ErrorMeasure:
         interval: Where errors count.
         tol: The relative accuracy to which a large model is represented.
         rough: Whether two digits will do.
+        in_modes: As for `Reference`.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class ErrorMeasure:
         interval: Interval,
         tol: float = 1e-11,
         rough: bool = False,
+        in_modes: bool = False,
     ):
         self.weights = to_host(weights)
         self.interval = to_host(interval)
@@ -63,7 +65,12 @@ class ErrorMeasure:
         with on_host():
             self.full = self._weighted(full)
             whole = Reference(
-                self.full, interval, tol=tol, feedthrough=interval.is_bounded_band, rough=rough
+                self.full,
+                interval,
+                tol=tol,
+                feedthrough=interval.is_bounded_band,
+                rough=rough,
+                in_modes=in_modes,
             )
             self._inputs = slice(inputs)
             self._forced = whole.for_inputs(self._inputs)
@@ -166,6 +173,8 @@ def estimated_error(
         reference = Reference(
             weighted(stand_in.model, prepared.weights), options.interval, rough=True
         )
+        if reference.whole and np.any(stand_in.model.outputs.D):  # The two norms then differ.
+            break
         if size <= order + 1 or abs(np.linalg.norm(reference.norms()) / norm - 1) < 0.1:
             break
     measure = ErrorMeasure(stand_in.model, prepared.weights, options.interval, rough=True)

@@ -92,6 +92,7 @@ def project(
         damping=damping,
         stiffness=stiffness,
         B=W.T @ system.B,
+        acceleration=None if system.acceleration is None else system.acceleration @ V,
     )
     return _with_outputs(reduced, outputs or state_outputs(system), V)
 

@@ -1,14 +1,16 @@
 """`reduce` and `truncate`."""
 
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxqo._support.arrays import to_device, xp
+from jaxqo._support.curvature import with_second_derivatives
 from jaxqo._support.entry_points import entry_point
+from jaxqo._support.symbolic import Family
 from jaxqo._support.tracing import has_tracer, is_traced, replace
-from jaxqo._support.types import MatrixLike
+from jaxqo._support.types import MatrixLike, PyTree
 from jaxqo.balancing.balanced import Balanced
 from jaxqo.balancing.compute import compute, given_plan
 from jaxqo.balancing.options import Options, Stability, Unstable, Weighting
@@ -21,6 +23,7 @@ from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.sparse.cache import backends_used, cached_factors
 from jaxqo.models.base import System, mass_times, require_system
+from jaxqo.models.names import with_ports_of, without_names
 from jaxqo.models.realization import Realization
 from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.prepared import Prepared
@@ -28,14 +31,17 @@ from jaxqo.reduction.diagnostics import Losses, diagnose, warn_about
 from jaxqo.reduction.projection import Projection
 from jaxqo.reduction.results import Reduction
 from jaxqo.reduction.selection import select
+from jaxqo.reduction.smooth import smooth_truncation
 from jaxqo.reduction.truncations import kept_poles, truncate_as_planned
 from jaxqo.solvers.base import InBasis, Solver
 from jaxqo.solvers.plan import Plan
 
+_DIFFERENTIABLE = ("rom", "singular_values", "V", "W", "_dual")
+
 
 @entry_point
 def reduce(
-    system: System,
+    system: System | Family,
     order: int | None = None,
     interval: Interval | None = None,
     *,
@@ -53,7 +59,7 @@ def reduce(
     """`A_r = Wᵀ A V`, `B_r = Wᵀ B`, `C_r = C V`, `M_r = Vᵀ M V`, by balanced truncation.
 
     Args:
-        system: The model.
+        system: The model, or a `ParametricSystem`, which gives one small family for its whole box.
         order: The number of states to keep, and the most if `tol` or `error` is given too. Kept
             poles count, and algebraic states do not. Static under a trace, and required there.
         interval: A `TimeInterval` (TLBT), a `FrequencyBand` (FLBT) or `None` (BT).
@@ -75,21 +81,27 @@ def reduce(
         >>> result.rom.M.shape, result.info.stable
         ((1, 12, 12), True)
     """
-    options = Options.checked(
-        system,
-        interval,
-        solver,
-        preserve_stability,
-        unstable,
-        initial,
-        input_weights,
-        output_weights,
-    ).truncating(order, tol, error, match_steady_state, second_order)
+    balancing: dict[str, Any] = {
+        "solver": solver,
+        "preserve_stability": preserve_stability,
+        "unstable": unstable,
+        "initial": initial,
+        "input_weights": input_weights,
+        "output_weights": output_weights,
+    }
+    truncating: dict[str, Any] = {
+        "order": order,
+        "tol": tol,
+        "error": error,
+        "match_steady_state": match_steady_state,
+        "second_order": second_order,
+    }
+    if isinstance(system, Family):
+        return cast(Reduction, system._reduced(interval, balancing, truncating))
+    options = Options.checked(system, interval, **balancing).truncating(**truncating)
     with cached_factors():
         if is_traced(system, options):
-            plan = given_plan(system, solver)
-            balanced = compute(system, options, plan)
-            return _planned_reduction(system, balanced, options, plan)
+            return _traced_reduction(system, options, given_plan(system, solver))
         earlier = earlier_plan(system, solver)
         balanced = search(system, options, from_zero=earlier is not None and earlier.from_zero)
         report_accuracy(balanced)
@@ -124,6 +136,34 @@ def truncate(
             plan = earlier_plan(system, options.solver)
             return _planned_reduction(system, balanced, options, plan)
         return _selected_reduction(system, balanced, options, gramians.info.backend)
+
+
+def _traced_reduction(system: System, options: Options, plan: Plan | None) -> Reduction:
+    """`compute` and `truncate_as_planned`, with second derivatives from their smooth form."""
+
+    def arrays(result: Reduction) -> dict[str, PyTree]:
+        return {name: getattr(result, name) for name in _DIFFERENTIABLE}
+
+    def quick(system: System, options: Options, plan: Plan | None) -> PyTree:
+        result = _planned_reduction(system, compute(system, options, plan), options, plan)
+        lengths.append(len(result.singular_values))
+        return arrays(result), result
+
+    def smooth(system: System, options: Options, plan: Plan | None) -> dict[str, PyTree]:
+        balanced, projection, values = smooth_truncation(system, options, plan)
+        result = finish(system, balanced, projection, options, only_kept=False)
+        values = xp.pad(values, (0, lengths[0]))[: lengths[0]]
+        return arrays(replace(result, singular_values=values))
+
+    lengths: list[int] = []  # The smooth form may find more values than `quick` returned.
+    result: Reduction
+    found, result = with_second_derivatives(quick, smooth, system, options, plan)
+    # The caller's own interval and solver keep all their derivatives.
+    solver = result.solver
+    if isinstance(options.solver, type(solver)) and solver.plan is not None:
+        solver = options.solver.with_plan(solver.plan)
+    joined: Reduction = replace(result, **found, solver=solver, interval=options.given_interval)
+    return joined
 
 
 def _planned_reduction(
@@ -171,6 +211,7 @@ def finish(
     info = Info.of(balanced, stable=projection.stable, order=order, tie=projection.tie)
     dual = mass_times(system, W, transpose=True)
     rom, V, W, weighted = to_device((rom, V, W, None if dual is W else dual))
+    rom = with_ports_of(rom, system)
     solver = balanced.solver.with_plan(prepared.plan)
     values = singular_values(system, balanced)
     return Reduction(rom, values, V, W, solver, options.given_interval, info, weighted)
@@ -190,8 +231,8 @@ def _without_states(projection: Projection) -> Projection:
 
 
 def _is_same(system: System, other: System) -> bool:
-    ours, structure = jax.tree.flatten(system)
-    theirs, other_structure = jax.tree.flatten(other)
+    ours, structure = jax.tree.flatten(without_names(system))
+    theirs, other_structure = jax.tree.flatten(without_names(other))
     if cast(object, structure) != other_structure:
         return False
     pairs = zip(ours, theirs, strict=True)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 
+from jaxqo._support.types import Real
 from jaxqo.balancing.balanced import Balanced
 from jaxqo.balancing.options import Options
 from jaxqo.errors import OptionError
@@ -51,10 +52,16 @@ def truncate_as_planned(
             order = max(order - order % 2, 2)
         return second_order_truncation(system, displacements_of(system, balanced), order, None)
     if not (options.stabilise and order):
-        return _completed(balanced_truncation(balanced, max(order, 1), options.cutoff), options)
-    start = 0.0 if plan is None or plan.stabilising_trial is None else plan.stabilising_trial
+        return completed(balanced_truncation(balanced, max(order, 1), options.cutoff), options)
     mixture = mixture_of(balanced, options, order, plan)
-    return _completed(first_stable(mixture, order, options.cutoff, start), options)
+    return completed(first_stable(mixture, order, options.cutoff, first_trial(plan)), options)
+
+
+def first_trial(plan: Plan | None) -> Real:
+    """Where a traced scan for a stable model starts."""
+    if plan is None or plan.stabilising_trial is None:
+        return 0.0
+    return plan.stabilising_trial
 
 
 def kept_poles(balanced: Balanced, options: Options) -> int:
@@ -70,7 +77,7 @@ def kept_poles(balanced: Balanced, options: Options) -> int:
     return kept.poles
 
 
-def _completed(projection: Projection, options: Options) -> Projection:
+def completed(projection: Projection, options: Options) -> Projection:
     """With the static part that a plain truncation would lose, where it is needed."""
     assert projection.prepared is not None
     if options.match_steady_state:
@@ -111,7 +118,7 @@ class Truncations:
         """The model of this order, stable or not."""
         if self.options.second_order:
             return second_order_truncation(self.system, self._motion, order, self.options.initial)
-        return _completed(leading_part(self._largest, order), self.options)
+        return completed(leading_part(self._largest, order), self.options)
 
     def stable(
         self, order: int, error_of: Callable[[Realization], float] | None = None
@@ -124,12 +131,10 @@ class Truncations:
             self._mixtures = {key: mixture_of(self.balanced, self.options, order, None)}
         mixture = self._mixtures[key]
 
-        def completed(projection: Projection) -> Projection:
-            return _completed(projection, self.options)
-
+        complete = functools.partial(completed, options=self.options)
         return best_stable(
-            lambda trial: completed(mixture.truncation(trial, order, self.options.cutoff)),
-            error_of or estimated_error(self.balanced, self.options, order, completed),
+            lambda trial: complete(mixture.truncation(trial, order, self.options.cutoff)),
+            error_of or estimated_error(self.balanced, self.options, order, complete),
         )
 
     def _second_order_range(self, rank: int, allowed: int) -> tuple[int, int]:

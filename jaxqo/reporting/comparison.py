@@ -14,12 +14,15 @@ from jaxqo.analysis.kernels import has_norm
 from jaxqo.analysis.norms import Pair
 from jaxqo.analysis.reference import Reference
 from jaxqo.analysis.simulation import simulate
+from jaxqo.analysis.vibration import natural_frequencies
 from jaxqo.balancing.results import Gramians
+from jaxqo.errors import OptionError
 from jaxqo.intervals import working_interval
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.stability import growth
 from jaxqo.linalg.small import side_by_side
 from jaxqo.linalg.sparse.cache import cached_factors
+from jaxqo.linalg.sparse.matrix import to_scipy
 from jaxqo.models.base import System, require_comparable
 from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
@@ -37,6 +40,8 @@ _CURVE_ORDERS = 14
 # Of a structure's median pole: one this near to zero belongs to a rigid-body mode.
 _RIGID_BODY_POLE = 1e-3
 _RIGID_BODY_GROWTH = 1e-6  # Of the same median: rounding can make such a pole this unstable.
+_MODES_SHOWN = 16  # More would cost a large model more than the rest of its report.
+_SAME_MODE = 0.05  # A reduced model's frequency that is further off stands for no one mode.
 _FEWEST_SAMPLES = 8  # Of a discrete model's response: enough to see, and few enough to draw.
 _MOST_SAMPLES = 5000
 _TEST_PHASE = 25  # With no end in time, simulate this many radians: four periods of the test input.
@@ -70,6 +75,11 @@ def other_orders(
             for order in orders
             if max(truncations.lowest, 1) <= order - truncations.kept <= truncations.highest
         }
+
+
+def _lowest_frequencies(structure: SecondOrderSystem) -> np.ndarray:
+    with_mass = int(np.count_nonzero(to_scipy(structure.mass).diagonal()))
+    return np.asarray(natural_frequencies(structure, min(_MODES_SHOWN, with_mass)))
 
 
 class Comparison:
@@ -171,6 +181,32 @@ class Comparison:
             order: float(np.hypot.reduce(self._reference.errors(model)) / norm)
             for order, model in models.items()
         }
+
+    def natural_frequencies(self) -> dict[int, tuple[float, float | None]]:
+        """A structure's lowest elastic ones in the band, by mode, and the reduced model's match.
+
+        The match is `None` for a mode that was not kept, such as one that no input excites.
+        """
+        if not isinstance(self.system, SecondOrderSystem):
+            return {}
+        try:
+            full = _lowest_frequencies(self.system)
+            reduced = abs(self.poles[self.poles.imag > 0])
+            if isinstance(self.rom, SecondOrderSystem):  # Its poles would miss overdamped modes.
+                reduced = _lowest_frequencies(self.rom)
+        except OptionError:  # Constraints leave fewer modes than there are masses.
+            return {}
+        is_shown = full > _RIGID_BODY_POLE * np.nanmax(full)
+        if self._in_band:
+            is_shown &= ((self._lower <= full[:, None]) & (full[:, None] <= self._upper)).any(1)
+
+        matches: dict[int, float] = {}
+        for frequency in reduced:
+            gaps = np.nan_to_num(abs(full - frequency), nan=np.inf)
+            mode = int(gaps.argmin())
+            if gaps[mode] < abs(matches.get(mode, (1 + _SAME_MODE) * full[mode]) - full[mode]):
+                matches[mode] = float(frequency)
+        return {int(k) + 1: (float(full[k]), matches.get(int(k))) for k in np.flatnonzero(is_shown)}
 
     def full_poles(self) -> np.ndarray | None:
         """The poles of the full model, if measuring the error has found them already."""

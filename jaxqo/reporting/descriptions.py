@@ -9,6 +9,7 @@ from jaxqo.io.exports.export import TRANSLATIONS
 from jaxqo.io.record import interval_record, provenance
 from jaxqo.io.variables import describe
 from jaxqo.models.base import System
+from jaxqo.models.names import PORT_FIELDS
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.reduction.results import Reduction
 from jaxqo.reporting.comparison import Comparison
@@ -26,6 +27,7 @@ def describe_sizes(path: Path, system: System) -> Facts:
         "outputs": system.outputs,
         "quadratic": system.is_quadratic,
         "dt": system.dt,
+        **{field: list(getattr(system, field)) for field in PORT_FIELDS if getattr(system, field)},
     }
 
 
@@ -46,7 +48,8 @@ def describe_file(path: Path, file: ModelFile) -> Facts:
         **describe_dynamics(file.system),
         "read": used,
         "unused": unused,
-        "record": file.record,
+        "labelled_coordinates": len(file.system.labels) if file.system.labels else None,
+        "record": file.record and {k: x for k, x in file.record.items() if k != "names"},
     }
 
 
@@ -66,8 +69,10 @@ def describe_export(path: Path, export: Export) -> Facts:
     if export.coordinates is not None and export.internal is not None:
         facts["nodes"] = len(np.unique(export.coordinates[~export.internal, 0]))
         facts["internal_unknowns"] = int(export.internal.sum())
+    facts["loads"] = list(export.loads) or None
     if export.is_thermal:
         return facts
+    facts["structural_damping"] = export.structural_damping is not None
     facts["massless_coordinates"] = int((export.mass.diagonal() == 0).sum())
     facts["damping_matrix"] = export.damping is not None
     translations = None

@@ -7,6 +7,7 @@ from jaxqo._support.extras import optional_import
 from jaxqo.errors import FileFormatError
 from jaxqo.intervals import Interval
 from jaxqo.io import ModelFile
+from jaxqo.io.exports.export import DIRECTIONS
 from jaxqo.io.exports.reader import is_export
 from jaxqo.io.record import interval_from
 from jaxqo.io.writers.selection import output_format
@@ -42,3 +43,17 @@ def require_writable(
             raise FileFormatError(f"Cannot write {report}; name a file in an existing folder.")
     if rom:
         output_format(rom, format)
+
+
+def direction_number(name: str) -> int:
+    """The number by which exports label a direction such as `z` or `3`, or −1 if there is none."""
+    return int(name) if name.isdecimal() else DIRECTIONS.get(name.lower(), -1)
+
+
+def require_writable_table(inputs: Sequence[Path], table: Path, report: Path | None) -> None:
+    """Raise if a table cannot be written, or would overwrite an input or the report."""
+    if table.is_dir() or not table.resolve().parent.is_dir():
+        raise FileFormatError(f"Cannot write {table}; name a file in an existing folder.")
+    is_input = table.exists() and any(map(table.samefile, inputs))
+    if is_input or (report and report.resolve() == table.resolve()):
+        raise FileFormatError(f"{table} is an input or the report; choose another name.")

@@ -17,8 +17,10 @@ from jaxqo.intervals import Interval
 from jaxqo.intervals.band import Unlimited
 from jaxqo.linalg.pencil import spectrum
 from jaxqo.models.base import System
+from jaxqo.models.names import describe_ports, port_titles
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.preparation.pipeline import finite_poles, prepare
+from jaxqo.reporting.facts import one_line
 
 Axes: TypeAlias = Any
 Shown: TypeAlias = Any
@@ -36,8 +38,8 @@ _ROUNDED_ZERO = 1e-9  # Of the largest real or imaginary part; a smaller one mus
 
 def singular_values(results: Shown, *, ax: Axes = None) -> Axes:
     """`σ_i / σ₁` of a reduction, or of several by label. The kept values are filled."""
-    ax = _axes(ax, "index", "σ / σ₁")
-    for label, item in _labelled(results, "kept").items():
+    ax = new_axes(ax, "index", "σ / σ₁")
+    for label, item in labelled(results, "kept").items():
         result: Shown = getattr(item, "reduction", item)
         kept = int(result.info.order)
         values = _normalised(result.singular_values)[: max(4 * kept, 40)]
@@ -45,7 +47,7 @@ def singular_values(results: Shown, *, ax: Axes = None) -> Axes:
         (line,) = ax.semilogy(index[:kept], values[:kept], "o", markersize=4, label=label)
         ax.semilogy(index[kept:], values[kept:], "o", ms=4, mfc="none", color=line.get_color())
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return _finished(ax)
+    return finished(ax)
 
 
 def gramian_decay(
@@ -54,14 +56,14 @@ def gramian_decay(
     """The eigenvalues of `P`, `Q` or both, relative to the largest."""
     if which not in ("P", "Q", "PQ"):
         raise OptionError(f'which must be "P", "Q" or "PQ", not {which!r}.')
-    ax = _axes(ax, "index", "eigenvalue / largest")
-    for label, result in _labelled(gramians, "").items():
+    ax = new_axes(ax, "index", "eigenvalue / largest")
+    for label, result in labelled(gramians, "").items():
         for name in which:
             factor = result.Z if name == "P" else result.Y
             roots = np.linalg.svd(np.asarray(factor), compute_uv=False)
             values = _normalised(roots**2)
             ax.semilogy(np.arange(1, len(values) + 1), values, label=f"{name} {label}".strip())
-    return _finished(ax)
+    return finished(ax)
 
 
 def output(
@@ -75,7 +77,7 @@ def output(
     ax: Axes = None,
 ) -> Axes:
     """Output number `index` over time, for the input `u` of `simulate`."""
-    ax = _axes(ax, _TIME, f"output {index + 1}")
+    ax = new_axes(ax, _TIME, _output_title(system, roms, index))
     full, reduced = _responses(system, roms, lambda model: simulation.simulate(model, u, times))
     ax.plot(times, full[:, index], **_FULL)
     for label, y in reduced.items():
@@ -83,7 +85,7 @@ def output(
     _keep_in_view(ax, full[:, index])
     if interval is not None and interval.is_time:
         _shade(ax, interval)
-    return _finished(ax)
+    return finished(ax)
 
 
 def output_error(
@@ -96,7 +98,7 @@ def output_error(
     ax: Axes = None,
 ) -> Axes:
     """`‖y(t) − y_r(t)‖` over the peak of `‖y‖`."""
-    ax = _axes(ax, _TIME, "error / peak output")
+    ax = new_axes(ax, _TIME, "error / peak output")
     full, reduced = _responses(system, roms, lambda model: simulation.simulate(model, u, times))
     for label, y in reduced.items():
         error = _sizes(full - y) / np.nanmax(_sizes(full))
@@ -104,7 +106,7 @@ def output_error(
     ax.set_ylim(top=min(ax.get_ylim()[1], _LARGEST_SHOWN_ERROR))
     if interval is not None and interval.is_time:
         _shade(ax, interval)
-    return _finished(ax)
+    return finished(ax)
 
 
 def frequency_response(
@@ -117,15 +119,15 @@ def frequency_response(
     ax: Axes = None,
 ) -> Axes:
     """The Frobenius norm of `jaxqo.frequency_response`: the linear or the quadratic part."""
-    axis_label, unit = _frequency_unit(interval)
-    ax = _axes(ax, axis_label, "quadratic gain" if quadratic else "linear gain")
+    axis_label, unit = frequency_unit(interval)
+    ax = new_axes(ax, axis_label, gain_title(_model(system), quadratic))
     full, reduced = _gains(system, roms, frequencies, quadratic)
     ax.loglog(np.asarray(frequencies) / unit, _sizes(full), **_FULL)
     for label, G in reduced.items():
         ax.loglog(np.asarray(frequencies) / unit, _sizes(G), "--", label=label)
     if interval is not None and interval.is_band:
         _shade(ax, interval, unit)
-    return _finished(ax)
+    return finished(ax)
 
 
 def frequency_error(
@@ -138,24 +140,24 @@ def frequency_error(
     ax: Axes = None,
 ) -> Axes:
     """The error of that response, relative to it at each frequency."""
-    axis_label, unit = _frequency_unit(interval)
+    axis_label, unit = frequency_unit(interval)
     part = "quadratic" if quadratic else "linear"
-    ax = _axes(ax, axis_label, f"relative error of the {part} gain")
+    ax = new_axes(ax, axis_label, f"relative error of the {part} gain")
     full, reduced = _gains(system, roms, frequencies, quadratic)
     for label, G in reduced.items():
         ax.loglog(np.asarray(frequencies) / unit, _sizes(full - G) / _sizes(full), label=label)
     if interval is not None and interval.is_band:
         _shade(ax, interval, unit)
-    return _finished(ax)
+    return finished(ax)
 
 
 def poles(system: Shown, roms: Shown = None, *, ax: Axes = None) -> Axes:
     """Poles, on symmetric log axes or beside the unit circle. `system` may be `None`."""
-    ax = _axes(ax, "real part", "imaginary part")
+    ax = new_axes(ax, "real part", "imaginary part")
     models = {} if system is None else {"full model": system}
     everything = []
     discrete = False
-    for label, item in (models | _labelled(roms, "reduced")).items():
+    for label, item in (models | labelled(roms, "reduced")).items():
         model = _model(item)
         values = _poles_of(model) if isinstance(model, System) else np.asarray(model)
         everything.append(values)
@@ -166,28 +168,28 @@ def poles(system: Shown, roms: Shown = None, *, ax: Axes = None) -> Axes:
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 181))
         ax.plot(circle.real, circle.imag, color="0.25", linewidth=0.8)
         ax.set_aspect("equal", "datalim")
-        return _finished(ax)
+        return finished(ax)
     drawn = np.concatenate(everything)
     _symlog_if_wide(ax.xaxis, ax.set_xscale, drawn.real)
     _symlog_if_wide(ax.yaxis, ax.set_yscale, drawn.imag)
     ax.axvline(0, color="0.25", linewidth=0.8)
-    return _finished(ax)
+    return finished(ax)
 
 
 def error_by_order(errors: dict[int, float], order: int, error: float, *, ax: Axes = None) -> Axes:
     """The relative H2 error of plain truncations, and that of the model at hand."""
-    ax = _axes(ax, "order", "relative H2 error")
+    ax = new_axes(ax, "order", "relative H2 error")
     limits = (_SMALLEST_SHOWN_ERROR, _LARGEST_SHOWN_ERROR)
     ax.semilogy(list(errors), np.clip(list(errors.values()), *limits), ".-", label="truncations")
     ax.semilogy([order], [np.clip(error, *limits)], "o", label="this model")
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return _finished(ax)
+    return finished(ax)
 
 
 def history(result: Shown, *, ax: Axes = None) -> Axes:
     """The loss at each point that `tune` or `refine` visited, and the best so far."""
     visited: Shown = getattr(result, "history", result)
-    ax = _axes(ax, "evaluation", "loss")
+    ax = new_axes(ax, "evaluation", "loss")
     losses = np.asarray(visited.loss)
     index = np.arange(len(visited))
     for label, part in (("scan", index < visited.scanned), ("descent", index >= visited.scanned)):
@@ -195,7 +197,30 @@ def history(result: Shown, *, ax: Axes = None) -> Axes:
             ax.plot(index[part], losses[part], ".", label=label)
     ax.step(index, np.minimum.accumulate(losses), where="post", color="0.25", label="best so far")
     ax.set_yscale("log" if losses.min() > 0 else "linear")
-    return _finished(ax)
+    return finished(ax)
+
+
+def _output_title(system: Shown, roms: Shown, index: int) -> str:
+    """The output's name and unit, from the first of the models that has any."""
+    for item in (system, *labelled(roms, "reduced").values()):
+        model = _model(item)
+        if isinstance(model, System) and (model.output_names or model.output_units):
+            return as_plain_text(port_titles(model, "output")[index])
+    return f"output {index + 1}"
+
+
+def gain_title(system: Shown, quadratic: bool) -> str:
+    """What a frequency response shows, with the ports if there is one named input and output."""
+    title = "quadratic gain" if quadratic else "linear gain"
+    if isinstance(system, System) and system.D.shape == (1, 1) and describe_ports(system):
+        title += f"\n{as_plain_text(port_titles(system, 'input')[0])} to "
+        title += as_plain_text(port_titles(system, "output")[0])
+    return title
+
+
+def as_plain_text(text: str) -> str:
+    """A user's text for matplotlib, which would read what stands between two `$` as a formula."""
+    return one_line(text).replace("$", r"\$")
 
 
 def _poles_of(system: System) -> np.ndarray:
@@ -217,14 +242,14 @@ def _symlog_if_wide(axis: Any, set_scale: Callable[..., None], values: np.ndarra
         axis.get_major_locator().set_params(numticks=7)
 
 
-def _frequency_unit(interval: Interval | None) -> tuple[str, float]:
+def frequency_unit(interval: Interval | None) -> tuple[str, float]:
     """The label of the frequency axis, and its unit in rad/s: Hz if the band was given in Hz."""
     if getattr(interval, "in_hertz", False):
         return "frequency (Hz)", 2 * np.pi
     return "frequency (rad/s)", 1.0
 
 
-def _axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def new_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
         pyplot = optional_import("matplotlib.pyplot", "plot")
         ax = pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
@@ -243,7 +268,7 @@ def _shade(ax: Axes, interval: Interval, unit: float = 1.0) -> None:
     ax.set_xlim(left, right)
 
 
-def _finished(ax: Axes) -> Axes:
+def finished(ax: Axes) -> Axes:
     left, right = ax.get_xlim()
     if ax.get_xscale() == "log" and right < _WIDE_RANGE * left:
         _plain_ticks(ax)
@@ -269,7 +294,7 @@ def _keep_in_view(ax: Axes, y: np.ndarray) -> None:
         ax.set_ylim(max(low, y.min() - margin), min(high, y.max() + margin))
 
 
-def _labelled(items: Shown, label: str) -> dict[str, Shown]:
+def labelled(items: Shown, label: str) -> dict[str, Shown]:
     """The items by their labels. A single one gets `label`."""
     if isinstance(items, dict):
         return items
@@ -293,7 +318,7 @@ def _responses(
         model = _model(item)
         return np.asarray(respond(model) if isinstance(model, System) else model)
 
-    return of(system), {label: of(rom) for label, rom in _labelled(roms, "reduced").items()}
+    return of(system), {label: of(rom) for label, rom in labelled(roms, "reduced").items()}
 
 
 def _gains(

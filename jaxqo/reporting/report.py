@@ -4,6 +4,7 @@ import base64
 import functools
 import html
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -11,9 +12,11 @@ from typing import Any, TypeAlias
 
 from jaxqo._support.extras import optional_import
 from jaxqo.errors import JaxqoWarning
+from jaxqo.intervals import Spectrum
 from jaxqo.io.atomic import replacing
-from jaxqo.models.base import html_table
-from jaxqo.reporting import plot
+from jaxqo.models.base import System, html_table
+from jaxqo.models.names import describe_ports, distinct, port_titles
+from jaxqo.reporting import plot, spectra, words
 from jaxqo.reporting.comparison import Comparison, OtherOrders
 from jaxqo.version import __version__
 
@@ -35,12 +38,13 @@ th, td {{ border-top: 1px solid #ddd; padding: .2rem .8rem .2rem 0; vertical-ali
 th {{ font-weight: 400; color: #555; white-space: nowrap }}
 figure {{ margin: 0 }}
 img {{ width: 100% }}
+.verdict {{ font-size: 1.2rem }}
 .warning {{ background: #fff4dc; border-left: 4px solid #d98c00; padding: .5rem .8rem }}
 </style>
 <h1>{title}</h1>
+{lead}
 {warnings}
-<section>{tables}</section>
-<section>{figures}</section>
+{sections}
 <footer>Made with jaxqo {version}.</footer>
 </html>
 """
@@ -79,27 +83,60 @@ def write_report(
             if name != "output_errors"
         }
         drawings = _drawings(comparison, result, others or {})
-        figures = "".join(_figure(caption, draw) for caption, draw in drawings)
+        figures = "".join(figure_element(caption, draw) for caption, draw in drawings)
+        frequencies = _frequency_rows(comparison)
     notes = [*notes, *(str(w.message) for w in caught if issubclass(w.category, JaxqoWarning))]
     reduction = getattr(result, "reduction", result)
-    made = reduction.describe() if reduction else {"reduced model": comparison.rom}
-    tables: dict[str, Any] = {
-        f"Accuracy on {comparison.interval or 'all time'}, and stability": accuracy,
-        "Relative H2 error of each output": {
-            f"output {k + 1}": f"{error / (norm or 1):.4g} of the norm {norm:.4g}"
-            for k, (error, norm) in enumerate(zip(*comparison.outputs_measured, strict=True))
-        },
-        "Settings": {"full model": comparison.system} | made | (settings or {}),
+    made = words.reduction_in_words(reduction) if reduction else {}
+    named = _named_model(comparison)
+    outputs = distinct(port_titles(named, "output"))
+    models = {
+        "full model": words.model_in_words(comparison.system),
+        "reduced model": words.model_in_words(comparison.rom),
+        **describe_ports(named),
     }
+    tables: dict[str, Any] = {
+        f"Accuracy {words.interval_in_words(comparison.interval)}, and stability": accuracy,
+        "Relative H2 error of each output": {
+            name: f"{error / (norm or 1):.4g} of the norm {norm:.4g}"
+            for name, error, norm in zip(outputs, *comparison.outputs_measured, strict=True)
+        },
+        "Natural frequencies of the full model, and of the reduced one": frequencies,
+        "Settings": models | made | (settings or {}),
+    }
+    tables_html = "".join(html_table(caption, rows) for caption, rows in tables.items() if rows)
+    verdict = words.verdict(comparison, len(set(notes)))
+    write_page(path, title, notes, [tables_html, figures], verdict)
+
+
+def write_page(
+    path: str | Path, title: str, notes: Sequence[str], sections: Sequence[str], verdict: str = ""
+) -> None:
+    """Write a page. The sections are HTML, and all else is text."""
     page = _PAGE.format(
         title=html.escape(title),
+        lead=verdict and f'<p class="verdict">{html.escape(verdict)}</p>',
         warnings="".join(f'<p class="warning">{html.escape(x)}</p>' for x in dict.fromkeys(notes)),
-        tables="".join(html_table(*table) for table in tables.items()),
-        figures=figures,
+        sections="\n".join(f"<section>{section}</section>" for section in sections if section),
         version=__version__,
     )
     with replacing(Path(path)) as draft:
         draft.write_text(page, "utf-8", "replace")
+
+
+def _named_model(comparison: Comparison) -> System:
+    """The model whose names the page shows: the full one, unless only the reduced one has any."""
+    return comparison.system if describe_ports(comparison.system) else comparison.rom
+
+
+def _frequency_rows(comparison: Comparison) -> dict[str, str]:
+    rows = {}
+    for number, (full, reduced) in comparison.natural_frequencies().items():
+        found = "not kept"
+        if reduced is not None:
+            found = f"{reduced / math.tau:.6g} Hz, off by {100 * abs(reduced / full - 1):.2g} %"
+        rows[f"mode {number}: {full / math.tau:.6g} Hz"] = found
+    return rows
 
 
 def _brief(value: Any) -> str:
@@ -118,6 +155,8 @@ def _drawings(
     if errors:
         own: Any = (len(comparison.poles), comparison.figures["relative_h2_error"])
         yield "Error against order", functools.partial(plot.error_by_order, errors, *own)
+    if isinstance(comparison.interval, Spectrum):
+        yield "Density of the inputs", functools.partial(spectra.spectrum, comparison.interval)
     yield "Poles", functools.partial(plot.poles, comparison.full_poles(), comparison.rom)
     yield from _drawings_over_time(comparison)
     yield from _drawings_over_frequency(comparison)
@@ -133,7 +172,8 @@ def _drawings_over_time(comparison: Comparison) -> Iterator[tuple[str, _Drawing]
     # Computed responses need no input.
     arguments: Any = (full, reduced, None, comparison.times, comparison.interval)
     caption = f"Output for u = cos({comparison.test_frequency:.3g} t)"
-    yield caption, functools.partial(plot.output, *arguments)
+    title = plot.as_plain_text(port_titles(_named_model(comparison), "output")[0])
+    yield caption, lambda ax: plot.output(*arguments, ax=ax).set_ylabel(title)
     yield "Error of all outputs", functools.partial(plot.output_error, *arguments)
 
 
@@ -151,7 +191,7 @@ def _drawings_over_frequency(comparison: Comparison) -> Iterator[tuple[str, _Dra
             yield f"Frequency {name}, {part} part", draw
 
 
-def _figure(caption: str, draw: _Drawing) -> str:
+def figure_element(caption: str, draw: _Drawing) -> str:
     """A `<figure>` element whose image is embedded as SVG."""
     matplotlib = optional_import("matplotlib", "plot")
     figure = optional_import("matplotlib.figure", "plot").Figure(plot.FIGURE_SIZE)
@@ -170,6 +210,7 @@ def _figure(caption: str, draw: _Drawing) -> str:
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         svg.FigureCanvasSVG(figure).print_svg(image, metadata=no_metadata)
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    caption = html.escape(caption)
     return (
         f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
     )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxqo._support.placement import Placement
 from jaxqo._support.tracing import has_tracer, pytree, static
 from jaxqo._support.types import Array, Real
 from jaxqo.models.base import System
@@ -93,6 +94,7 @@ class Plan:
             do.
         stabilising_trial: The place, in the scan of `preserve_stability`, of the model chosen.
         infinite_horizon_solver: That of the standard Gramians, if the scan needed a large model's.
+        route: Whether a device can factor the model by itself, if the call had a device to ask.
     """
 
     signature: Signature | None = static(default=None)
@@ -109,6 +111,7 @@ class Plan:
     coordinates: Coordinates | None = None
     stabilising_trial: Real | None = None
     infinite_horizon_solver: "Solver | None" = None
+    route: Placement | None = static(default=None)
 
     def fits(self, system: System) -> bool:
         """Whether it was made for a model of this size and time base."""

@@ -85,7 +85,7 @@ class Problem:
     @classmethod
     def of(cls, model: Realization, interval: Interval) -> "Problem":
         terms = tuple(M for M in model.outputs.M if M is not None)
-        C = model.outputs.C
+        C = model.outputs.for_balancing().C
         coupling_rows = None if model.kept is None else model.kept.coupling_rows()
         if coupling_rows is not None:
             C = xp.vstack([C, coupling_rows])

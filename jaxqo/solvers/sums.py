@@ -66,9 +66,30 @@ def _samples(interval: Interval, dt: float) -> tuple[Array, Array]:
         return to_host(interval).samples(dt)
 
 
-@compiled(3)
+@compiled(3, stage=True)
 def _by_doubling(problem: Problem, first: Array, last: Array, bits: int) -> tuple[Factors, Array]:
-    """Dense sums by Smith's squared iteration, `S(2k) = S(k) + Aᵏ S(k) Aᵀᵏ`."""
+    """Dense factors and their error."""
+    P, Q, B, left = _doubled(problem, first, last, bits)
+    Z, Y, defect = psd_factors(P, Q)
+    # Rounding adds up over the samples for which the state lives.
+    lifetime = lax.stop_gradient(P.trace() / safe_divisor((B * B).sum()))
+    error = defect + epsilon(P.dtype) * (len(P) ** 0.5 + xp.minimum(lifetime, last.max()))
+    has_samples = (last > first).any()
+    return InBasis(Stored(Z, Y), None, left), xp.where(has_samples, error, xp.nan)
+
+
+def summed_gramians(model: Realization, interval: Interval) -> tuple[Array, Array]:
+    """The dense `P` and `Q` themselves."""
+    assert model.dt is not None
+    first, last = _samples(interval, model.dt)
+    P, Q, _, left = _doubled(Problem.of(model, interval), first, last, _TRACED_BITS)
+    return P, Q if left is None else left @ Q @ left.T
+
+
+def _doubled(
+    problem: Problem, first: Array, last: Array, bits: int
+) -> tuple[Array, Array, Array, Array | None]:
+    """`P`, `Eᵀ Q E`, `E⁻¹ B` and `E⁻ᵀ`, by Smith's iteration `S(2k) = S(k) + Aᵏ S(k) Aᵀᵏ`."""
     A, inverse_mass = standard_form(problem.operator)
     B = problem.B
     left = None
@@ -91,14 +112,7 @@ def _by_doubling(problem: Problem, first: Array, last: Array, bits: int) -> tupl
         return symmetric_part(lax.map(checkpoint(piece), (first, last)).sum(0))
 
     P = gramian(A, B @ B.T)
-    Q = gramian(A.T, problem.observed_weight(P))
-    Z, Y, defect = psd_factors(P, Q)
-
-    # Rounding adds up over the samples for which the state lives.
-    lifetime = lax.stop_gradient(P.trace() / safe_divisor((B * B).sum()))
-    error = defect + epsilon(A.dtype) * (len(A) ** 0.5 + xp.minimum(lifetime, last.max()))
-    has_samples = (last > first).any()
-    return InBasis(Stored(Z, Y), None, left), xp.where(has_samples, error, xp.nan)
+    return P, gramian(A.T, problem.observed_weight(P)), B, left
 
 
 def matrix_power(A: Array, count: Array) -> Array:

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.linalg
 from scipy.integrate import solve_ivp
 
@@ -118,3 +119,23 @@ def test_norms_where_large_modes_cancel(size):
     assert float(jq.h2_norm(system)) == pytest.approx(whole, rel=1e-10)
     assert float(jq.h2_error(system, silent)) == pytest.approx(whole, rel=1e-10)
     assert float(jq.h2_norm(system, jq.TimeInterval(0, 0.8))) == pytest.approx(early, rel=1e-10)
+
+
+@pytest.mark.parametrize("structure", ["dense", "block-diagonal", "defective"])
+def test_uneven_times_follow_the_differential_equation(structure):
+    system = (
+        small(A=np.eye(6, k=1) - np.eye(6)) if structure == "defective" else structured(structure)
+    )
+    times = np.cumsum(np.random.default_rng(0).uniform(0, 0.3, 20) ** 2)
+    x0 = np.linspace(-1, 1, system.order)
+    E = np.eye(system.order) if system.E is None else np.asarray(system.E)
+    A, B = (np.linalg.solve(E, np.asarray(X)) for X in (system.A, system.B))
+
+    def u(t):
+        return np.array([np.sin(5 * t), 1.0])
+
+    exact = scipy.integrate.solve_ivp(
+        lambda t, x: A @ x + B @ u(t), times[[0, -1]], x0, "DOP853", times, rtol=1e-12, atol=1e-12
+    )
+    y = jq.simulate(system.replace(M=None), u, times, x0)
+    np.testing.assert_allclose(y, exact.y.T @ np.asarray(system.C).T, atol=1e-7)

@@ -51,5 +51,5 @@ def test_the_report_in_a_browser(tmp_path, monkeypatch, width):
     assert len(seen["drawn"]) >= 5 and all(seen["drawn"])
     assert {"Error against order", "Poles"} <= set(seen["captions"])
     assert "<b>model.mat" in seen["text"] and not seen["injected"]
-    assert "output 2" in seen["text"] and "hz(0.1, 0.3)" in seen["text"]
+    assert "output 2" in seen["text"] and "from 0.1 to 0.3 Hz" in seen["text"]
     assert seen["overflow"] <= 0

@@ -138,7 +138,9 @@ def test_tune_demo_and_doctor(run):
     assert facts["relative_h2_error"] < facts["initial_relative_h2_error"]
     facts = json.loads(run("demo --json")[1])
     assert facts["TLBT"]["relative_h2_error"] < facts["BT"]["relative_h2_error"] / 10
+    assert facts["TLBT"]["stable"] and "is stable" in facts["summary"]
     status, out, _ = run("doctor")
+    assert "computed on the" in out and "placement" in out
     assert status == 0 and out.count("ok, error") >= 2
 
 

@@ -6,15 +6,17 @@ from pathlib import Path
 import jaxqo.io
 
 ROOT = Path(jaxqo.io.__file__).parent
-SHARED = {"atomic", "record", "sources", "text", "triplets", "variables"}
+SHARED = {"atomic", "families", "record", "sources", "text", "triplets", "variables"}
 MAY_IMPORT = {
     "tables": set(),
     "formats": {"tables"},
     "exports": {"formats"},
+    "spectra": {"tables", "formats"},
     "loading": {"tables", "formats"},
     "writers": {"formats"},
     "interop": set(),
-    "files": {"tables", "loading", "writers"},
+    "simulators": set(),
+    "files": {"tables", "loading", "writers", "simulators"},
 }
 
 

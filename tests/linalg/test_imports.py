@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxqo
 
 PACKAGE = Path(jaxqo.__file__).parent
-PARTS = ["maps", "rules", "small", "sparse", "dense", "pencil", "flow", "responses"]
+PARTS = ["maps", "rules", "small", "sparse", "dense", "pencil", "flow", "responses", "weighted"]
 
 
 def module_name(path):

@@ -67,6 +67,7 @@ CASES = {
     "decompositions.block_diag": lambda A, X: decompositions.block_diag(A, X),
     "decompositions.lu_factor": lambda A, X: decompositions.lu_factor(A),
     "decompositions.lu_solve": lu_solves,
+    "decompositions.schur": lambda A, X: decompositions.schur(A),
     "decompositions.solve_triangular": lambda A, X: (
         decompositions.solve_triangular(A, X),
         decompositions.solve_triangular(A, X, trans=1, lower=True, unit_diagonal=True),

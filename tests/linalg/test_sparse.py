@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from jaxqo._support.arrays import on_host
+from jaxqo.errors import ModelError
 from jaxqo.linalg.sparse.backends import Factorization
 from jaxqo.linalg.sparse.forms import tangent_of_form
 from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, dense, is_symmetric, rescaled
@@ -68,3 +70,26 @@ def test_derivative_of_a_projection():
     )
     expected = left @ weights @ right.T
     assert_close(gradient.values, expected[matrix.pattern.rows, matrix.pattern.columns])
+
+
+def test_sparse_matrices_add_and_scale_under_a_trace():
+    first, second = (scipy.sparse.random_array((7, 7), density=0.2, rng=seed) for seed in (0, 1))
+    weights = np.arange(49.0).reshape(7, 7)
+
+    def weighted_sum(p):
+        own = SparseMatrix.from_scipy(first)
+        total = sum([p * own, second, -(p**2) * SparseMatrix.from_scipy(second.T) / 4])
+        return (weights * (second - np.float64(2) * total).toarray()).sum()
+
+    with on_host(False):
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(weighted_sum)))(np.array([0.0, 3.0]))
+    for p, value, slope in zip((0, 3), values, slopes, strict=True):
+        np.testing.assert_allclose(
+            [value, slope],
+            [
+                (weights * (second - 2 * (p * first + second - p**2 * second.T / 4))).sum(),
+                (weights * (p * second.T - 2 * first)).sum(),
+            ],
+        )
+    with pytest.raises(ModelError, match="one shape"):
+        SparseMatrix.from_scipy(first) + scipy.sparse.eye_array(3)

@@ -14,7 +14,7 @@ import jaxqo as jq
 from jaxqo.analysis import frequency
 from jaxqo.cli.main import main
 from jaxqo.errors import OptionError, UnstableSystemError
-from jaxqo.preparation.structures import basis, growth, surrogate
+from jaxqo.preparation.structures import growth, routes, surrogate
 from tests import models, oracles
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqo.errors.StabilityWarning")
@@ -183,7 +183,7 @@ def size(request, monkeypatch):
     """The oracles are dense, so a structure counts as large much sooner here."""
     if request.param == "all modes":
         return 12
-    for module in (basis, growth, surrogate):
+    for module in (growth, routes, surrogate):
         monkeypatch.setattr(module, "MAX_FULL_MODAL_DOFS", 0)
     monkeypatch.setattr(frequency, "MAX_DENSE_STATES", 0)
     monkeypatch.setattr(growth, "MAX_EIGENVECTOR_STATES", 0)

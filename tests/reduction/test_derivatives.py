@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import jaxqo as jq
-from jaxqo.errors import OptionError, OrderWarning
+from jaxqo.errors import OrderWarning
 from tests import oracles
 from tests.models import INTERVALS, grid, matrices, small, structured
 
@@ -275,11 +275,3 @@ def test_new_values_do_not_compile_again():
     jax.jit(lambda x: x + 1)(1.0)
     jax.monitoring.unregister_event_duration_listener(count)
     assert compiled
-
-
-def test_second_derivatives_are_refused_rather_than_wrong():
-    def leading(gain):
-        return jq.reduce(small(B=gain * matrices()["B"]), 3).singular_values[0]
-
-    with pytest.raises(OptionError, match="first derivatives"):
-        jax.eval_shape(jax.hessian(leading), 1.0)

@@ -8,6 +8,7 @@ import pytest
 import scipy.signal
 
 import jaxqo as jq
+from jaxqo._support.placement import takes_device_route
 from jaxqo.balancing.defaults import Case, methods_for
 from jaxqo.balancing.remedies import REMEDIES
 from jaxqo.intervals import working_interval
@@ -17,6 +18,8 @@ from jaxqo.reduction.projection import project
 from tests import models, oracles
 
 BAND = jq.FrequencyBand(0.5, 2)
+# Beside a GPU, a plan must leave the method open, so that a trace needs no host.
+DENSE = "DenseSolver" if takes_device_route() else "BartelsStewart"
 
 
 def two_by_two(size=8):
@@ -33,7 +36,7 @@ def companion_filter():
 
 def test_an_easy_model_takes_one_attempt():
     (attempt,) = jq.reduce(two_by_two(), 3).info.attempts
-    assert (attempt.remedy, attempt.solver) == ("first", "BartelsStewart")
+    assert (attempt.remedy, attempt.solver) == ("first", DENSE)
     assert attempt.error < 1e-10 and attempt.seconds > 0
 
 
@@ -101,9 +104,9 @@ def test_a_traced_call_keeps_its_own_weights(planned, called):
 @pytest.mark.parametrize(
     ("size", "interval", "expected"),
     [
-        (100, None, ["BartelsStewart"]),
-        (900, None, ["ADI", "BartelsStewart"]),
-        (900, BAND, ["RationalKrylov", "eigenvectors", "BartelsStewart"]),
+        (100, None, [DENSE]),
+        (900, None, ["ADI", DENSE]),
+        (900, BAND, ["RationalKrylov", "eigenvectors", DENSE]),
         (5000, BAND, ["RationalKrylov", "Quadrature"]),
     ],
 )

@@ -134,7 +134,8 @@ def test_the_default_takes_a_short_series_for_a_large_dense_model(kind):
         random.normal(size=size),
     )
     system = jq.LQOSystem(A, B, B, np.eye(size))
-    result = jq.gramians(system, INTERVALS[kind])
+    with jq.sharding.placement("host"):  # A device takes the sign iteration.
+        result = jq.gramians(system, INTERVALS[kind])
     assert isinstance(result.solver, jq.Laguerre)
     assert oracles.gramian_error(result, *oracles.gramians(system, INTERVALS[kind])) < 1e-7
 
@@ -151,7 +152,8 @@ def test_a_ringing_dense_model_is_solved_in_its_eigenvectors(interval):
     T, E = np.eye(size) + random.normal(size=(2, size, size)) / 100
     B = random.normal(size=(size, 2))
     system = jq.LQOSystem(E @ np.linalg.solve(T, A @ T), B, B[:, 0], np.eye(size), E=E)
-    ours, schur = (jq.gramians(system, interval, solver=s) for s in (None, jq.BartelsStewart()))
+    with jq.sharding.placement("host"):  # A device takes the sign iteration.
+        ours, schur = (jq.gramians(system, interval, solver=s) for s in (None, jq.BartelsStewart()))
     assert type(ours.solver) is jq.DenseSolver
     assert oracles.gramian_error(ours, schur.Z @ schur.Z.T, schur.Y @ schur.Y.T) < 1e-8
 

@@ -6,16 +6,15 @@ import numpy as np
 
 from jaxqo.errors import FileFormatError, warn
 from jaxqo.io.exports.deck import Block, parse_blocks
-from jaxqo.io.exports.entries import Entries, Symmetry, node_labels, whole_numbers
+from jaxqo.io.exports.entries import STRUCTURAL, Entries, Symmetry, node_labels, whole_numbers
 from jaxqo.io.exports.export import TEMPERATURE
 from jaxqo.io.exports.rounding import digits_in_cells
 from jaxqo.io.text import fortran_numbers, require_whole_last_number
 
 MARK = re.compile(r"^[ \t]*\*MATRIX[ \t]*(INPUT[ \t]*)?,", re.M | re.I)
-_STRUCTURAL = "structural damping"
 # The first match decides, for the TYPE of a *MATRIX and for the NAME of a *MATRIX INPUT.
 _ROLE_OF_NAME = {
-    _STRUCTURAL: r"STRUCTURALDAMP|DMPS",
+    STRUCTURAL: r"STRUCTURALDAMP|DMPS",
     "damping": r"DAMP|DMPV|VISC|^[CD]\d*$",
     "stiffness": r"STIF|CONDUCT|^K\d*$",
     "mass": r"MASS|CAPACITY|^M\d*$",
@@ -42,11 +41,10 @@ def parse_matrix_blocks(file: str, text: str) -> dict[str, list[Entries]]:
     found: dict[str, list[Entries]] = {}
     for label, entries in _element_matrices(file, text, blocks) + _sparse_matrices(file, blocks):
         role = assembled.get(label) or _role(label)
-        if role is None or role == _STRUCTURAL:
-            what = f"a {role}" if role else "of unknown purpose"
+        if role is None:
             warn(
-                f"{entries.name} is left out: it is {what}, "
-                "and jaxqo reads the stiffness, the mass and the viscous damping."
+                f"{entries.name} is left out: it is of unknown purpose, "
+                "and jaxqo reads the stiffness, the mass and the damping."
             )
         elif role in found:
             raise FileFormatError(

@@ -16,6 +16,7 @@ from jaxqo.io.exports import expansion
 from jaxqo.io.exports.coordinates import Labels
 from jaxqo.io.exports.deck import Block
 from jaxqo.io.exports.export import ROTATIONS, TRANSLATIONS, Weights
+from jaxqo.io.exports.fields import LOAD_WEIGHTS, OUTPUT_WEIGHTS
 from jaxqo.io.exports.mesh import Mesh, parse_mesh
 from jaxqo.io.exports.sections import CrossSection, cross_sections
 from jaxqo.io.text import fortran_numbers
@@ -32,7 +33,7 @@ def labelled(coordinates: np.ndarray, stiffness: Any, deck: list[Block]) -> Labe
     is_thermal = not directions.any()
     mesh = _read_mesh(deck)
     if mesh is None:
-        internal = _incompatible_modes(coordinates, stiffness)
+        internal = _incompatible_modes(coordinates, stiffness) | _knot_nodes(coordinates, stiffness)
         return Labels(coordinates, is_thermal, internal, _CountedCopies(coordinates))
     if any(kind.startswith("CAX") for kinds in mesh.others.values() for kind in kinds):
         warn(
@@ -139,6 +140,30 @@ def _incompatible_modes(coordinates: np.ndarray, stiffness: Any) -> np.ndarray:
     return np.arange(size) >= start
 
 
+def _knot_nodes(coordinates: np.ndarray, stiffness: Any) -> np.ndarray:
+    """Without a deck, find the nodes that hold a knot's rotation and stretching.
+
+    They stand among the copies, with numbers beyond all of the mesh. The mesh ends with the last
+    node that has copies, or with the first run of equations. The right end is the one for which a
+    translation of the mesh strains it less.
+    """
+    nodes = coordinates[:, 0]
+    falls = np.flatnonzero(np.diff(nodes) < 0)
+    labels, counts = np.unique(coordinates, axis=0, return_counts=True)
+    if not falls.size or counts.max() == 1:
+        return np.zeros(len(nodes), bool)
+
+    def strain_energy(last: int) -> float:
+        translation = (nodes <= last).astype(float)
+        return float(
+            translation @ (2 * stiffness @ translation - stiffness.diagonal() * translation)
+        )
+
+    last_copied = labels[counts > 1, 0].max()
+    last_of_mesh = min((max(nodes[falls[0]], last_copied), last_copied), key=strain_energy)
+    return np.asarray(nodes > last_of_mesh)
+
+
 def _first_run(rows: np.ndarray) -> np.ndarray:
     """The rows before the first gap; none if there is no gap."""
     gaps = np.flatnonzero(np.diff(rows) > 1)
@@ -177,7 +202,7 @@ class _CountedCopies:
         count = len(rows) // len(fields)
         if (
             direction not in fields
-            or count not in expansion.LOAD_WEIGHTS
+            or count not in LOAD_WEIGHTS
             or directions[rows].tolist() != list(fields) * count
         ):
             raise OptionError(
@@ -188,7 +213,7 @@ class _CountedCopies:
         # A pinned beam node keeps three copies, as many as a free corner of a quadratic shell.
         if count == 3 and np.unique(nodes, return_counts=True)[1].max() > len(rows):
             _warn_of_doubt(node, "a free corner of a shell", "a supported node of a beam")
-        table = expansion.LOAD_WEIGHTS if loaded else expansion.OUTPUT_WEIGHTS
+        table = LOAD_WEIGHTS if loaded else OUTPUT_WEIGHTS
         own = rows[directions[rows] == direction].tolist()
         return {row: weight for row, weight in zip(own, table[count], strict=True) if weight}
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxqo.errors import FileFormatError, warn
+from jaxqo.io.exports.entries import STRUCTURAL
 
 _NEGLIGIBLE = 1e-12  # Entries below this fraction of the largest on the diagonal are rounding.
 # A stiffness or mass has an entry for most equations. These allow for one of a few point masses.
@@ -36,8 +37,9 @@ def pad_to_one_size(matrices: dict[str, Any]) -> None:
     """Add the last equations, where Abaqus wrote no entry: no damper, or a point mass alone."""
     size = matrices["mass"].shape[0]
     added = np.arange(size) >= matrices["stiffness"].shape[0]
-    if "damping" in matrices and matrices["damping"].shape[0] < size:
-        matrices["damping"].resize(size, size)
+    for role in ("damping", STRUCTURAL):
+        if role in matrices and matrices[role].shape[0] < size:
+            matrices[role].resize(size, size)
     if added.any() and not _is_coupled(matrices["mass"], added):
         matrices["stiffness"].resize(size, size)
         _require_mirror_images("stiffness", matrices["stiffness"])

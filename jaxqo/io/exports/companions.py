@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from jaxqo.errors import FileFormatError, warn
+from jaxqo.io.exports.entries import STRUCTURAL
 from jaxqo.io.formats import boeing
 from jaxqo.io.formats.market import find_banner
 from jaxqo.io.sources import Source
@@ -93,7 +94,9 @@ def export_files(path: Path, sets: list[Files], beside: list[Path]) -> dict[str,
             files[role] = _only(path, role, candidates)
     if "stiffness" not in files:
         raise missing_matrix("stiffness", path)
-    _warn_of_unread_damping(files, sets, beside)
+    _warn_of_unread_damping(files, sets)
+    if structural := _structural_damping(files, beside):
+        files[STRUCTURAL] = structural
     return files
 
 
@@ -180,13 +183,25 @@ def _elsewhere(role: str, files: dict[str, Path], sets: list[Files]) -> list[Pat
     return [file for X in others if len(X) == 1 for file in X[role] if _holds_a_matrix(file)]
 
 
-def _warn_of_unread_damping(files: dict[str, Path], sets: list[Files], beside: list[Path]) -> None:
-    for file in beside:
-        if re.search(r"_dmps\d", file.name, re.I) and _same_abaqus_job(file, files):
-            warn(
-                f"{file.name}, a structural damping, is left out, since jaxqo's damping is "
-                "viscous. A loss factor η is close to the modal damping ratio η/2."
-            )
+def _structural_damping(files: dict[str, Path], beside: list[Path]) -> Path | None:
+    """The job's `DMPS` file: that of the stiffness's step, or else the only one."""
+    candidates = [
+        file
+        for file in beside
+        if re.search(r"_dmps\d", file.name, re.I) and _same_abaqus_job(file, files)
+        if file.stat().st_size
+    ]
+    same_step = re.sub(r"_stif(?=\d+\.mtx)", "_dmps", files["stiffness"].name.lower())
+    candidates = [file for file in candidates if file.name.lower() == same_step] or candidates
+    if len(candidates) > 1:
+        warn(
+            f"{candidates[0].name} and {candidates[1].name} could each be the structural damping, "
+            "so neither is read. Move one away."
+        )
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def _warn_of_unread_damping(files: dict[str, Path], sets: list[Files]) -> None:
     for others in sets:
         is_other_export = "stiffness" in others and files["stiffness"] not in others["stiffness"]
         for file in others.get("damping", []):

@@ -11,6 +11,7 @@ from jaxqo.io.triplets import from_entries, triangle_mirrored
 from jaxqo.io.variables import require_size
 from jaxqo.models.matrices import holds_one_triangle
 
+STRUCTURAL = "structural damping"  # A role, like "mass", "damping" and "stiffness".
 _KEYS_PER_NODE = 1024  # More than the number of any direction.
 
 
@@ -126,7 +127,7 @@ def with_both_triangles(stored: dict[str, Stored]) -> dict[str, Any]:
                     "mirrored. Declare it symmetric if that is right; if it is truly triangular, "
                     "read it with jaxqo.load(..., mirror=False)."
                 )
-        elif role == "damping" and writes_both:
+        elif role in ("damping", STRUCTURAL) and writes_both:
             warn(
                 f"{X.name} holds one triangle where the other matrices hold both, so it is taken "
                 "as unsymmetric. If it is symmetric, write both triangles."

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqo.io.exports.export import ROTATIONS, Weights
+from jaxqo.io.exports.fields import LOAD_WEIGHTS, OUTPUT_WEIGHTS
 from jaxqo.io.exports.sections import CrossSection
 
 COPIES = 8
@@ -21,14 +22,6 @@ COPIES = 8
 OWN = COPIES
 ANGLES = COPIES + 1
 _FORM_SHAPE = (COPIES + 2, 4)
-# By the number of copies in use.
-LOAD_WEIGHTS = {
-    2: (1 / 2, 1 / 2),
-    3: (-1 / 2, 2, -1 / 2),
-    4: (1 / 4,) * 4,
-    8: (1 / 4,) * 4 + (0,) * 4,
-}
-OUTPUT_WEIGHTS = LOAD_WEIGHTS | {3: (1 / 6, 2 / 3, 1 / 6)}
 _DRILLING_COSINE = 0.999  # CalculiX ignores a support about an axis this close to the normal.
 _SMALLEST_PIVOT = 1e-5  # It eliminates no unknown with a smaller coefficient.
 _TIE = 1e-4  # It perturbs a beam's coefficients at random by 1e-5, which decides between equals.

@@ -1,12 +1,16 @@
 """What `read_export` returns."""
 
 import dataclasses
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxqo.errors import OptionError
+from jaxqo.io.exports import fields, losses
+from jaxqo.models.damping import ModalDamping
 
 DIRECTIONS = {"x": 1, "y": 2, "z": 3, "rx": 4, "ry": 5, "rz": 6}
 DIRECTIONS |= {"ux": 1, "uy": 2, "uz": 3, "rotx": 4, "roty": 5, "rotz": 6}  # Ansys' names.
@@ -47,6 +51,9 @@ class Export:
             mesh: an incompatible mode, a multiplier, a modal coordinate. `None` if the files do
             not tell.
         digits: The significant digits of the stiffness in its file.
+        structural_damping: The matrix `S` of the force `j S q`, if `read_export` was asked for it
+            and the files hold one. `modal_damping` makes it usable in a system.
+        loads: The load vectors in the files, by name.
     """
 
     mass: Any
@@ -59,6 +66,23 @@ class Export:
     internal: np.ndarray | None = dataclasses.field(default=None, repr=False)
     digits: int | None = None
     _expansion: Expansion | None = dataclasses.field(default=None, repr=False)
+    structural_damping: Any = None
+    loads: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+
+    @property
+    def labels(self) -> tuple[tuple[int, int] | None, ...] | None:
+        """Each equation's `(node, direction)`, for a system's `labels` and for `assemble`.
+
+        An internal unknown has `None`, since another part's of the same number is not the same.
+        So has each copy of a node that CalculiX expanded, since the copies are not one coordinate.
+        """
+        if self.coordinates is None:
+            return None
+        labels = [(node, direction) for node, direction in self.coordinates.tolist()]
+        uses = Counter(labels)
+        internal = np.zeros(len(labels), bool) if self.internal is None else self.internal
+        pairs = zip(labels, internal, strict=True)
+        return tuple(None if hidden or uses[label] > 1 else label for label, hidden in pairs)
 
     def translations(self, direction: int | str | None = None) -> np.ndarray:
         """For each equation, whether it is the displacement of a point of the mesh.
@@ -73,6 +97,52 @@ class Export:
         if self.internal is None:
             return mask
         return np.asarray(mask & ~self.internal)
+
+    def base_load(self, direction: int | str | Sequence[float]) -> np.ndarray:
+        """`−mass r`: the load of a unit acceleration of all supports together.
+
+        `r` is `translations(direction)`, so rotations and internal unknowns stay at rest. With this
+        load, `q` is the motion relative to the base.
+
+        An export that drops its supports also drops the mass that couples them to their
+        neighbours, so that share of the load is missing. It is zero for a lumped mass, and falls
+        as the mesh is refined. Abaqus keeps its supports, so nothing is missing there.
+
+        Args:
+            direction: `"x"`, `"y"` or `"z"`, or the three components of any direction. All nodes
+                must have the global axes.
+        """
+        if self.is_thermal:
+            raise OptionError(
+                "A thermal model has no base to accelerate; use unit for a heat flow."
+            )
+        motion: np.ndarray
+        if isinstance(direction, str | int | np.integer):
+            motion = self.translations(direction).astype(float)
+        else:
+            masks = np.column_stack([self.translations(axis) for axis in TRANSLATIONS])
+            motion = masks @ _unit_vector(direction)
+        if not motion.any():
+            raise OptionError(
+                f"No node of the export can move in the direction {direction}; choose another."
+            )
+        return np.asarray(-(self.mass @ motion))
+
+    def modal_damping(self, highest: float = np.inf) -> ModalDamping:
+        """The structural damping `S` as a damping ratio for each mode: `φᵀ S φ / (2 φᵀ K φ)`.
+
+        This is the modal strain energy method. It keeps the height and width of each peak. A
+        uniform loss factor `η` gives the one ratio `η / 2`, and needs no modes.
+
+        Args:
+            highest: The highest frequency of interest, in rad/s.
+        """
+        if self.structural_damping is None:
+            raise OptionError(
+                "The export has no structural damping. If its files hold one, pass "
+                "structural_damping=True to read_export."
+            )
+        return losses.modal_damping(self.mass, self.stiffness, self.structural_damping, highest)
 
     def index(self, node: int, direction: int | str) -> int:
         """The row, from 0, of a node's direction: 1 to 6, `"x"` to `"rz"`, or `"temp"`."""
@@ -98,6 +168,13 @@ class Export:
         averages over the thickness, with other weights than those of a load.
         """
         return self._vector(self._weights(node, direction, loaded=False))
+
+    def node_rows(self) -> tuple[np.ndarray, Any]:
+        """The nodes, and a sparse matrix with the `output_row` of each along x, y and z.
+
+        It has three rows for each node, of which those for a fixed direction are zero.
+        """
+        return fields.translation_rows(self._labels(), self.translations(), self.output_row)
 
     def _labels(self) -> np.ndarray:
         if self.coordinates is None:
@@ -141,3 +218,15 @@ class Export:
         vector = np.zeros(self.stiffness.shape[0])
         vector[list(weights)] = list(weights.values())
         return vector
+
+
+def _unit_vector(direction: Sequence[float]) -> np.ndarray:
+    try:
+        vector = np.array(direction, float)
+    except (TypeError, ValueError):
+        vector = np.zeros(0)
+    if vector.shape != (3,) or not 0 < np.linalg.norm(vector) < np.inf:
+        raise OptionError(
+            f"{direction!r} is no direction; give x, y or z, or three components, not all zero."
+        )
+    return np.asarray(vector / np.linalg.norm(vector))

@@ -5,6 +5,7 @@ import re
 from jaxqo.errors import FileFormatError
 from jaxqo.io.exports import checks
 from jaxqo.io.exports.entries import (
+    STRUCTURAL,
     Entries,
     Stored,
     Symmetry,
@@ -53,7 +54,7 @@ def parse_matrix(name: str, text: str, role: str) -> tuple[Stored | Entries, str
         )
     size = int(whole_numbers(name, table[:, :2]).max(initial=0))
     matrix = sparse_matrix(name, table, size)
-    if role != "damping":  # One damper has few entries.
+    if role not in ("damping", STRUCTURAL):  # One damper has few entries.
         checks.require_enough_entries(name, len(table), size)
     kind = CALCULIX if re.search(r"\.(sti|mas|con|sph)(\.gz)?$", name, re.I) else BY_EQUATION
     return Stored.checked(name, matrix, Symmetry.UNSTATED, digits), kind

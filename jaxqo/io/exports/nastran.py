@@ -6,24 +6,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxqo.errors import FileFormatError, warn
-from jaxqo.io.exports.entries import Entries, Symmetry, node_labels
+from jaxqo.io.exports.entries import STRUCTURAL, Entries, Symmetry, node_labels
 from jaxqo.io.exports.rounding import digits_in_cells
 from jaxqo.io.text import fortran_numbers, require_whole_last_number
 
 MARK = re.compile(r"^DMIG\b", re.M | re.I)
 _END = re.compile(r"^[ \t]*ENDDATA\b", re.M | re.I)
 _FORMS = {"1": Symmetry.UNSYMMETRIC, "6": Symmetry.SYMMETRIC}  # The others are rectangular.
-_STRUCTURAL = "structural damping"
 # The first match decides. Whole words are as in the manuals, and letters as Nastran punches.
 _ROLE_OF_NAME = {
-    _STRUCTURAL: r"^K4|^SDAMP|^STRU?C?DA?MP|HYST",
+    STRUCTURAL: r"^K4|^SDAMP|^STRU?C?DA?MP|HYST",
     "damping": r"DA?MP|VISC",
     "differential stiffness": r"^KD(?!MIG)",
     "stiffness": r"STIF",
     "mass": r"MASS",
 }
-_ROLE_OF_LETTER = {"K": "stiffness", "M": "mass", "B": "damping", "C": "damping", "K4": _STRUCTURAL}
+_ROLE_OF_LETTER = {"K": "stiffness", "M": "mass", "B": "damping", "C": "damping", "K4": STRUCTURAL}
 _SELECTION = re.compile(r"^[ \t]*(K4|K|M|B)2(?:GG|PP)[ \t]*=((?:[^\n$]*,[ \t\r]*\n)*[^\n$]*)", re.M)
+_LOAD_SELECTION = re.compile(r"^[ \t]*P2G[ \t]*=([^\n$]*)", re.M | re.I)
+# Nastran punches PAX. A name such as PHIX stands for mode shapes.
+_LOAD_NAME = re.compile(r"P(?!HI)|\w*(LOAD|FORCE)")
+_LOAD_CARD = re.compile(rf"^DMIG\*?[ \t,]+({_LOAD_NAME.pattern})", re.M | re.I)
 _TERM = re.compile(r"(?:([+-]?[\d.]+(?:[ED]?[+-]?\d+)?)\s*\*\s*)?([A-Z]\w*)")
 
 # The widths in characters of a field, and of all data fields of a line.
@@ -33,10 +36,10 @@ _DATA_COLUMNS = 64
 
 
 def parse_dmig(file: str, text: str) -> dict[str, list[Entries]]:
-    """The terms of the stiffness, the mass and the viscous damping that a file holds.
+    """The terms of the stiffness, the mass and the dampings that a file holds.
 
     Case control commands such as `K2GG = name` give the roles, and otherwise the names do.
-    A warning names each matrix that could be one of the three and is left out.
+    A warning names each matrix that could be one of those and is left out.
     """
     if end := _END.search(text):
         text = text[: end.start()]
@@ -54,9 +57,9 @@ def parse_dmig(file: str, text: str) -> dict[str, list[Entries]]:
         role, factor = selected.get(name, (_role(name), 1.0))
         is_passed_over = name not in selected and role in chosen_roles
         if forms[name] not in _FORMS:
-            if role in ("damping", _STRUCTURAL):
+            if role in ("damping", STRUCTURAL):
                 warn(f"{name} in {file} is left out: a damping needs the form 1 or 6.")
-        elif role not in ("stiffness", "mass", "damping") or is_passed_over:
+        elif role not in ("stiffness", "mass", "damping", STRUCTURAL) or is_passed_over:
             warn(_left_out(f"{name} in {file}", role))
         elif role in found and name not in selected:
             raise FileFormatError(
@@ -69,18 +72,34 @@ def parse_dmig(file: str, text: str) -> dict[str, list[Entries]]:
     return found
 
 
+def parse_loads(file: str, text: str) -> dict[str, Entries]:
+    """The rectangular matrices that `P2G` selects, or else those that are named as loads."""
+    if end := _END.search(text):
+        text = text[: end.start()]
+    selected = {
+        name: fortran_numbers(file, [factor or "1"])[0]
+        for terms in _LOAD_SELECTION.findall(text)
+        for factor, name in _TERM.findall(terms.upper())
+    }
+    if not selected and not _LOAD_CARD.search(text):  # It saves a second pass over a large file.
+        return {}
+    forms, cells = _matrices(text)
+    factors = selected or {name: 1.0 for name in cells if _LOAD_NAME.match(name)}
+    loads = {}
+    for name, factor in factors.items():
+        if name in cells and forms.get(name) not in _FORMS:
+            entries = _entries(f"{name} in {file}", Symmetry.UNSYMMETRIC, cells[name])
+            loads[name] = entries._replace(values=factor * entries.values)
+    return loads
+
+
 def holds_only_damping(text: str) -> bool:
     """Whether a file's cards hold a damping, and no stiffness for it to belong to."""
     roles = {_role(name.upper()) for name in re.findall(r"^DMIG\*?[\s,]+(\w+)", text, re.M | re.I)}
-    return "stiffness" not in roles and bool(roles & {"damping", _STRUCTURAL})
+    return "stiffness" not in roles and bool(roles & {"damping", STRUCTURAL})
 
 
 def _left_out(name: str, role: str | None) -> str:
-    if role == _STRUCTURAL:
-        return (
-            f"{name}, a structural damping, is left out, since jaxqo's damping is viscous. "
-            "A loss factor η is close to the modal damping ratio η/2."
-        )
     kind = f"a {role}" if role else "of unknown purpose"
     return (
         f"{name}, {kind}, is left out. If it belongs to the stiffness, mass or damping, name it "
@@ -117,7 +136,7 @@ def _matrices(text: str) -> tuple[dict[str, str], dict[str, list[str]]]:
     """Each matrix's form, and six cells for each entry: row, column, real and imaginary part."""
     forms: dict[str, str] = {}
     cells: dict[str, list[str]] = {}
-    for card in _cards(text):
+    for card in cards(text, "DMIG"):
         name = card[0].upper()
         fields = card + [""] * (-len(card) % 4)
         if fields[1] == "0":
@@ -147,8 +166,8 @@ def _entries(name: str, symmetry: Symmetry, cells: list[str]) -> Entries:
     return Entries(name, rows, columns, table[:, 4], symmetry, digits_in_cells(cells[4::6]))
 
 
-def _cards(text: str) -> Iterator[list[str]]:
-    """The fields of each DMIG card after its keyword, with those of its continuations."""
+def cards(text: str, keyword: str) -> Iterator[list[str]]:
+    """The fields of each card of one kind after its keyword, with those of its continuations."""
     card: list[str] | None = None  # `None` within a card of another kind.
     for raw in text.splitlines():
         line = raw.partition("$")[0].expandtabs(_SMALL_FIELD).rstrip()
@@ -158,7 +177,7 @@ def _cards(text: str) -> Iterator[list[str]]:
         if not _is_continuation(head):
             if card:
                 yield card
-            card = [] if head.upper().rstrip("*") == "DMIG" else None
+            card = [] if head.upper().rstrip("*") == keyword else None
         if card is not None:
             card += fields
     if card:

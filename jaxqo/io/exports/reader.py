@@ -1,5 +1,6 @@
 """`read_export`: read the files of one export, and put their matrices together."""
 
+import dataclasses
 import os
 import re
 from pathlib import Path
@@ -8,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from jaxqo.errors import FileFormatError, warn
-from jaxqo.io.exports import abaqus, calculix, checks, companions, nastran
+from jaxqo.io.exports import abaqus, calculix, checks, companions, nastran, output4
 from jaxqo.io.exports.coordinates import Labels, labelled, parse_dof, parse_mapping
 from jaxqo.io.exports.deck import read_deck
 from jaxqo.io.exports.entries import (
+    STRUCTURAL,
     Entries,
     Stored,
     on_shared_coordinates,
     with_both_triangles,
 )
 from jaxqo.io.exports.export import Export
+from jaxqo.io.exports.loads import read_loads
 from jaxqo.io.exports.matrix_file import (
     BOEING,
     BY_EQUATION,
@@ -40,12 +43,14 @@ _CONTAINERS = {
 _SEARCHED_BYTES = 2**22  # How far into a file such a mark is sought.
 
 
-def read_export(path: str | os.PathLike[str]) -> Export:
+def read_export(path: str | os.PathLike[str], *, structural_damping: bool = False) -> Export:
     """Read the matrices that Abaqus, Ansys, Nastran or CalculiX exported.
 
     Args:
         path: One of the files, or their folder. The others are found by their names. A warning
             names any damping that is left out.
+        structural_damping: Whether to keep a structural damping. It is no part of `.damping`, so
+            a caller that asks for it must apply it, as with `Export.modal_damping`.
 
     Raises:
         FileFormatError: If a file is missing or truncated, or the matrices do not fit together.
@@ -54,11 +59,21 @@ def read_export(path: str | os.PathLike[str]) -> Export:
     if not path.exists():
         raise FileFormatError(f"{path} does not exist. Give a file of the export, or its folder.")
     try:
-        return _read(path)
+        export = _read(path)
+        export = dataclasses.replace(
+            export, loads=export.loads or read_loads(export, _beside(path))
+        )
     except OSError as error:
         raise FileFormatError(
             f"{error.filename} cannot be read ({error.strerror}); check its permissions."
         ) from error
+    if structural_damping or export.structural_damping is None:
+        return export
+    warn(
+        f"The structural damping of {path.name} is left out, since it is not viscous. Pass "
+        "structural_damping=True to read_export, and take the damping from export.modal_damping."
+    )
+    return dataclasses.replace(export, structural_damping=None)
 
 
 def is_export(path: Path) -> bool:
@@ -66,6 +81,8 @@ def is_export(path: Path) -> bool:
     if not path.exists() or path.suffix.lower() in (".mat", ".npz", ".h5", ".xlsx", ".zip"):
         return False
     beside = _beside(path)
+    if output4.matrix_files(path, beside):
+        return True
     by_products = companions.by_products(beside)
     for name, file in matrix_files(path):
         letter = name.lower().rpartition(".")[2].rpartition("_")[2]
@@ -110,14 +127,18 @@ def _read(path: Path) -> Export:
             path = next((file for file in beside if file.samefile(path)), path)
         if not path.stat().st_size and path not in companions.by_products(beside):
             raise FileFormatError(f"{path} is empty. Export it again, or give another file.")
-        Source.of(path).refuse_foreign()
+        if not output4.matrix_files(path, beside):
+            Source.of(path).refuse_foreign()
         if kind := _container(path, any_suffix=True):
             others = [file for file in containers if file != path and containers[file] == kind]
             return _from_containers(path, kind, [path, *others])
     sets = companions.matrix_sets([file for file in beside if file not in containers])
-    if containers and path.is_dir() and not any(len(files) > 1 for files in sets):
+    is_alone = not any(len(files) > 1 for files in sets)
+    if containers and path.is_dir() and is_alone:
         kind = next(iter(containers.values()))
         return _from_containers(path, kind, [f for f in containers if containers[f] == kind])
+    if (files := output4.matrix_files(path, beside)) and (path.is_file() or is_alone):
+        return _from_output4(path, files, beside)
     return _from_matrix_files(path, companions.export_files(path, sets, beside), beside)
 
 
@@ -147,6 +168,18 @@ def _from_containers(path: Path, kind: str, files: list[Path]) -> Export:
         raise _incomplete(path, kind, "mass" if "stiffness" in found else "stiffness")
     stored, coordinates = on_shared_coordinates(found)
     return _assembled(path, stored, labelled(coordinates), kind, read)
+
+
+def _from_output4(path: Path, files: list[Path], beside: list[Path]) -> Export:
+    file, *others = files
+    if others:
+        raise FileFormatError(
+            f"{path} holds several exports; give {file.name} or {others[0].name}."
+        )
+    stored, loads = output4.read_matrices(file)
+    coordinates, punched = output4.read_coordinates(file, beside)
+    export = _assembled(path, stored, labelled(coordinates), output4.FORMAT, [file, *punched])
+    return dataclasses.replace(export, loads=loads)
 
 
 def _incomplete(path: Path, kind: str, role: str) -> FileFormatError:
@@ -244,6 +277,7 @@ def _assembled(
     if kind not in (MARKET, BOEING):
         checks.require_whole_rows("stiffness", matrices["stiffness"], kind == BY_EQUATION)
     checks.require_whole_rows("mass", matrices["mass"], kind == BY_EQUATION)
+    structural = matrices.get(STRUCTURAL)
     return Export(
         mass=matrices["mass"],
         stiffness=matrices["stiffness"],
@@ -255,6 +289,7 @@ def _assembled(
         internal=labels.internal,
         digits=min(stored["stiffness"].digits, digits_in_values(matrices["stiffness"].data)),
         _expansion=labels.expansion,
+        structural_damping=structural if structural is not None and structural.data.any() else None,
     )
 
 

@@ -69,6 +69,31 @@ def parse_boeing(name: str, text: str, header: re.Match[str]) -> Any:
     return from_entries(name, entries, (height, width), _MIRRORS.get(kind[1], 0))
 
 
+def parse_right_hand_sides(name: str, text: str, header: re.Match[str]) -> np.ndarray:
+    """The load vectors that follow the matrix in full storage, as rows. There may be none."""
+    height, width, count = map(int, header.group(2, 3, 4))
+    formats = [
+        (max(int(repeats or 1), 1), max(int(field_width), 1))
+        for repeats, field_width in _FORMAT.findall(header[5])
+    ]
+    lines = text[header.end() :].splitlines()
+    described = re.match(r"([FM])[A-Z]* +(\d{1,9})", lines[0], re.I | re.A) if lines else None
+    if described is None or len(formats) < 4:
+        return np.zeros((0, height))
+    if described[1].upper() == "M":
+        raise FileFormatError(f"{name} stores its loads as a sparse matrix; store them in full.")
+    vectors = int(described[2])
+    lengths = zip(formats, (width + 1, count, count), strict=False)
+    start = 1 + sum(math.ceil(length / per_line) for (per_line, _), length in lengths)
+    per_line, field_width = formats[3]
+    end = start + math.ceil(vectors * height / per_line)
+    cells = _cells(lines[start:end], vectors * height, field_width)
+    if len(cells) != vectors * height:
+        raise FileFormatError(f"{name} is truncated within its loads. Export it again.")
+    require_whole_last_number(name, text)
+    return fortran_numbers(name, cells).reshape(vectors, height)
+
+
 def _cells(lines: list[str], expected: int, width: int) -> list[str]:
     """The fields of these lines. Where full ones touch each other, they are cut by their width."""
     cells = " ".join(lines).split()

@@ -1,9 +1,11 @@
 """Excel workbooks with a sheet for each matrix. Formulas give their saved values."""
 
+import contextlib
 import functools
 import itertools
 import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from jaxqo._support.extras import optional_import
@@ -22,19 +24,34 @@ _ENTRIES_PER_CELL = 25  # As Python objects, a cell takes the memory of about th
 
 def read_workbook(source: Source, options: Dialect) -> Found:
     """A table for each sheet, under the sheet's name."""
+    found = {}
+    with _opened(source) as sheets:
+        for name, sheet, raw in sheets:
+            read = functools.partial(_table, name, sheet, raw, options)
+            found[sheet.title.strip()] = attempted(sheet.title, read)
+    return found
+
+
+def sheet_rows(source: Source) -> dict[str, list[Row]]:
+    """The cells of each sheet as text, under the sheet's name."""
+    with _opened(source) as sheets:
+        return {sheet.title: _rows(name, sheet, raw) for name, sheet, raw in sheets}
+
+
+@contextlib.contextmanager
+def _opened(source: Source) -> Iterator[list[tuple[str, Any, Any]]]:
+    """Each sheet's name for messages, the sheet of values, and the sheet of formulas."""
     for member in members(source):
         member.open().close()  # Checks its size before the library unpacks it.
     excel = optional_import("openpyxl", "files")
-    found = {}
     with damaged_if_it_fails(source.name), source.open() as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About styles.
         values = excel.load_workbook(file, read_only=True, data_only=True).worksheets
         formulas = excel.load_workbook(file, read_only=True, data_only=False).worksheets
-        for sheet, raw in zip(values, formulas, strict=True):
-            name = f"{source.name}, sheet {sheet.title}"
-            read = functools.partial(_table, name, sheet, raw, options)
-            found[sheet.title.strip()] = attempted(sheet.title, read)
-    return found
+        yield [
+            (f"{source.name}, sheet {sheet.title}", sheet, raw)
+            for sheet, raw in zip(values, formulas, strict=True)
+        ]
 
 
 def _table(name: str, sheet: Any, raw: Any, options: Dialect) -> Table:

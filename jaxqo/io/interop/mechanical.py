@@ -21,10 +21,12 @@ def second_order(
     C: MatrixLike | None = None,
     *,
     velocity: MatrixLike | None = None,
+    acceleration: MatrixLike | None = None,
     energy: bool = False,
 ) -> LQOSystem:
     """`mass q'' + damping q' + stiffness q = B u`, `y = C q + velocity q'`, in the state `[q, q']`.
 
+    `acceleration q''` may be added to `y`; it needs a mass that is not singular.
     `damping` may be `None`. With `energy`, a last output is `(qᵀ stiffness q + q'ᵀ mass q') / 2`.
     Sparse matrices stay sparse, and values may be traced. `SecondOrderSystem` keeps the form.
 
@@ -33,10 +35,12 @@ def second_order(
         LQOSystem(states=2, inputs=1, outputs=2, quadratic, dense, with E, float64)
     """
     require_flag("energy", energy)
-    has_linear_outputs = C is not None or velocity is not None
+    has_linear_outputs = any(rows is not None for rows in (C, velocity, acceleration))
     # A system needs some output. If the energy is the only one, this term holds its place.
     placeholder = stiffness if energy and not has_linear_outputs else None
-    system = SecondOrderSystem(mass, damping, stiffness, B, C, placeholder, velocity=velocity)
+    system = SecondOrderSystem(
+        mass, damping, stiffness, B, C, placeholder, velocity=velocity, acceleration=acceleration
+    )
     if not energy:
         return first_order(system)
 
@@ -51,9 +55,8 @@ def second_order(
 
 def _with_zero_output(system: SecondOrderSystem) -> SecondOrderSystem:
     arrays = jnp if has_tracer(system) else np
-    rows = {
-        name: arrays.pad(getattr(system, name), ((0, 1), (0, 0))) for name in ("C", "velocity", "D")
-    }
+    given = {name: getattr(system, name) for name in ("C", "velocity", "acceleration", "D")}
+    rows = {name: arrays.pad(X, ((0, 1), (0, 0))) for name, X in given.items() if X is not None}
     return replace(system, **rows)
 
 

@@ -18,8 +18,9 @@ from jaxqo.io.variables import Unreadable, Variables, describe, is_matrix, listi
 from jaxqo.models.matrices import holds_one_triangle
 
 MECHANICAL = ("mass", "damping", "stiffness")
-_ROLES = ("A", "B", "C", "D", "E", "M", "Ts", *MECHANICAL, "velocity")
-_STORED_DENSE = ("B", "C", "D", "velocity")
+_ROLES = ("A", "B", "C", "D", "E", "M", "Ts", *MECHANICAL, "velocity", "acceleration")
+_STORED_DENSE = ("B", "C", "D", "velocity", "acceleration")
+_SENSORS = ("C", "velocity", "acceleration")
 _USUALLY_SYMMETRIC = ("E", "M", *MECHANICAL)
 _ROLE_OF_KEYWORD = {role.lower(): role for role in _ROLES} | {"dt": "Ts"}
 _MIRRORED = "one triangle, mirrored"
@@ -86,7 +87,7 @@ class Lookup:
         stored = self.variables.data[found]
         if not isinstance(stored, Table):
             return self.variables[found]
-        matrix, words = self._chooser.matrix(stored, shape, free_rows=role in ("C", "velocity"))
+        matrix, words = self._chooser.matrix(stored, shape, free_rows=role in _SENSORS)
         self.assumptions[role] = words
         return matrix
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxqo._support.checks import real_array
 from jaxqo._support.tracing import replace
 from jaxqo.errors import FileFormatError, OptionError, warn
+from jaxqo.io.families import saved_family
 from jaxqo.io.loading.lookup import MECHANICAL, Lookup
 from jaxqo.io.loading.saved import saved_second_order, saved_terms
 from jaxqo.io.loading.unused import (
@@ -27,8 +28,12 @@ _UNSPECIFIED_SAMPLE_TIME = -1  # MATLAB's mark of a discrete model that has none
 _SYMMETRY_TOLERANCE = 1e-10  # Above the rounding of a computed matrix, and below any real skew.
 
 
-def build_system(lookup: Lookup) -> LQOSystem | SecondOrderSystem:
-    """The model among a file's variables. Warnings name those that may have been left out."""
+def build_system(lookup: Lookup) -> Any:
+    """The model or family among a file's variables. Warnings name any that may be left out."""
+    if lookup.record and lookup.record.get("kind") == "family":
+        if lookup.names:
+            raise OptionError(f"A saved family is read whole; leave {min(lookup.names)} out.")
+        return saved_family(functools.partial(_saved_matrix, lookup), lookup.record)
     if lookup.record and lookup.record.get("kind") == "second_order":
         return saved_second_order(functools.partial(_saved_matrix, lookup), lookup.record)
     if any(role in lookup.names for role in MECHANICAL):
@@ -84,8 +89,9 @@ def _from_mass_and_stiffness(lookup: Lookup) -> LQOSystem:
     damping = lookup.matrix("damping", (size, size))
     B = lookup.required("B", (size, None))
     velocity = lookup.matrix("velocity", (None, size))
+    acceleration = lookup.matrix("acceleration", (None, size))
     M = _quadratic_terms(lookup, size, 1) if names.get("M") else None
-    if velocity is None and M is None:
+    if velocity is None and acceleration is None and M is None:
         C = lookup.required("C", (None, size))
     else:
         C = lookup.matrix("C", (None, size))
@@ -93,8 +99,10 @@ def _from_mass_and_stiffness(lookup: Lookup) -> LQOSystem:
         warn("No damping was named, so the model is undamped; give damping=name or damping=None.")
     if _sample_time(lookup) is not None:
         raise FileFormatError("A second-order model is continuous in time; pass dt=None.")
-    _require_feedthrough_size(B, C, velocity)
-    system = SecondOrderSystem(mass, damping, stiffness, B, C, M, velocity=velocity)
+    _require_feedthrough_size(B, C, velocity, acceleration)
+    system = SecondOrderSystem(
+        mass, damping, stiffness, B, C, M, velocity=velocity, acceleration=acceleration
+    )
 
     # A variable D of the stiffness's shape is more likely a damping than a feedthrough.
     variable = lookup.find("D")

@@ -12,6 +12,7 @@ from jaxqo.linalg.sparse.matrix import is_symmetric
 
 _QUADRATIC_NAME = re.compile(r"[MQH]([\d_].*)?|.*(quad|cost|energy|mass).*", re.I)
 _VELOCITY_NAME = re.compile(r"C_?[vd]\w*", re.I)
+_ACCELERATION_NAME = re.compile(r"C_?a(cc\w*)?", re.I)
 # A folder's second file for one matrix gives a variable such as "A in A.npy".
 _MODEL_NAME = re.compile(r"(E|D|M_?\d*|Ts|dt)( in .*)?|[ABC] in .*")
 
@@ -64,6 +65,12 @@ def warn_of_unused_in_second_order(lookup: Lookup, is_damped: bool) -> None:
             warn(
                 f"{name} ({describe(value)}) was not used, but may be an output of the velocities. "
                 f"To use it, give the name velocity={name}; to do without, velocity=None."
+            )
+        elif _ACCELERATION_NAME.fullmatch(short) and "acceleration" not in lookup.names:
+            warn(
+                f"{name} ({describe(value)}) was not used, but may be an output of the "
+                f"accelerations. To use it, give the name acceleration={name}; to do without, "
+                "acceleration=None."
             )
         elif short in ("D", "E") and is_damped and short not in lookup.names:
             warn(

@@ -6,10 +6,12 @@ they can, and refuse the rest.
 
 import numpy as np
 
+from jaxqo.intervals import Spectrum
 from jaxqo.io.record import (
-    DAMPING_RULES,
     SECOND_ORDER_MATRICES,
     Record,
+    damping_record,
+    names_record,
     provenance,
     term_label,
     to_json,
@@ -17,6 +19,7 @@ from jaxqo.io.record import (
 from jaxqo.io.variables import Found
 from jaxqo.linalg.sparse.matrix import to_scipy
 from jaxqo.models.base import System
+from jaxqo.models.damping import ModalDamping, Rayleigh
 from jaxqo.models.quadratic import SumOfSquares, each_term
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.reduction.results import Reduction
@@ -31,9 +34,8 @@ def to_variables(system: System, reduction: Reduction | None) -> Found:
         parts = {name: getattr(system, name) for name in SECOND_ORDER_MATRICES}
         parts |= _quadratic_terms(system, "M") | _quadratic_terms(system, "M_velocity")
         later_features["kind"] = "second_order"
-        for rule, kind in DAMPING_RULES.items():
-            if isinstance(system.damping, kind):
-                later_features["damping"] = {"rule": rule} | vars(parts.pop("damping"))
+        if isinstance(system.damping, Rayleigh | ModalDamping):
+            later_features["damping"] = damping_record(parts.pop("damping"))
     else:
         parts = {name: getattr(system, name) for name in "ABCDE"} | _quadratic_terms(system, "M")
     if system.dt is not None:
@@ -41,8 +43,18 @@ def to_variables(system: System, reduction: Reduction | None) -> Found:
         later_features["dt"] = system.dt
 
     has_sum_of_squares = any(name.endswith("_F") for name in parts)
+    version = 2 if later_features or has_sum_of_squares else 1
+    if names := names_record(system):
+        later_features["names"] = names
+        version = 3
+    if parts.get("acceleration") is not None:
+        later_features["acceleration"] = True  # So that a folder that has lost its file is noticed.
+        version = 3
+    has_spectrum = reduction is not None and isinstance(reduction.interval, Spectrum)
+    if has_spectrum or "frequencies" in later_features.get("damping", {}):
+        version = 3
     record = {
-        "format_version": 2 if later_features or has_sum_of_squares else 1,
+        "format_version": version,
         "jaxqo_version": __version__,
         "dtype": str(system.dtype),
         **later_features,

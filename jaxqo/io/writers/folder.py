@@ -15,8 +15,8 @@ from jaxqo.io.formats.folder import (
 from jaxqo.io.variables import Found
 
 _WRITTEN_NAME = re.compile(
-    r"([A-E]|M(_velocity)?\d*(_F|_weights)?|singular_values|Ts|mass|damping|stiffness|velocity)"
-    r"\.(mtx|csv)"
+    r"([A-E]|(M(_velocity)?|term)\d*(_F|_weights)?|singular_values|Ts|mass|damping|stiffness"
+    r"|velocity|acceleration)\.(mtx|csv)"
 )
 
 

@@ -17,20 +17,24 @@ WRITERS: dict[str, Callable[[Path, Found], None]] = {
     "mtx": functools.partial(write_folder, extension="mtx"),
     "csv": functools.partial(write_folder, extension="csv"),
 }
+FOR_SIMULATORS = ("fmu", "spice", "dmig")  # Their writers are in `simulators`.
 
-
-_FORMAT_OF_SUFFIX = {".mat": "mat", ".npz": "npz", "": "mtx"}
+_FORMAT_OF_SUFFIX = {".mat": "mat", ".npz": "npz", "": "mtx", ".fmu": "fmu"}
+_FORMAT_OF_SUFFIX |= dict.fromkeys((".cir", ".sp", ".spice", ".sub", ".subckt", ".lib"), "spice")
+_FORMAT_OF_SUFFIX |= dict.fromkeys((".pch", ".dmig"), "dmig")
 _FOLDER_FORMATS = ("mtx", "csv")
 
 
 def output_format(path: Path, format: str | None = None) -> str:
     """The format that `save` would write. Raises the error that it would give instead."""
     if not format:
-        format = "mtx" if path.is_dir() else _FORMAT_OF_SUFFIX.get(path.suffix.lower())
-    if format not in WRITERS:
+        format = _FORMAT_OF_SUFFIX.get(path.suffix.lower())
+        if path.is_dir() and format not in FOR_SIMULATORS:
+            format = "mtx"
+    if format is None or format not in (*WRITERS, *FOR_SIMULATORS):
         raise FileFormatError(
-            f"Cannot tell how to write {path}. End its name in .mat or .npz, name a folder, or "
-            f"choose a format from {', '.join(WRITERS)}."
+            f"Cannot tell how to write {path}. End its name in .mat, .npz, .fmu, .cir or .pch, "
+            f"name a folder, or choose a format from {', '.join([*WRITERS, *FOR_SIMULATORS])}."
         )
     if not path.resolve().parent.is_dir():
         raise FileFormatError(f"Cannot write {path}: its folder does not exist; create it first.")

@@ -4,8 +4,10 @@ A factor is fixed only up to a rotation of its columns. These rules give `Z Zᵀ
 derivative, which is all that anything downstream depends on.
 """
 
+import functools
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -13,6 +15,7 @@ from jaxqo._support.arrays import (
     decompositions,
     is_on_host,
     lax,
+    operation,
     precise,
     put,
     put_slice,
@@ -49,15 +52,31 @@ class _Panel(NamedTuple):
 
 def psd_factor(P: Array) -> tuple[Array, Array]:
     """Square `Z` with `P ≈ Z Zᵀ`, zero beyond the numerical rank, and the relative defect."""
-    Z = _cholesky(P)
-    diagonal, explained = lax.stop_gradient((P.diagonal(), (Z * Z).sum(1)))
-    return Z, xp.abs(diagonal - explained).max() / safe_divisor(xp.abs(diagonal).max())
+    Z, _, defects = _factored(P[None])
+    return Z[0], defects[0]
 
 
 def psd_factors(P: Array, Q: Array) -> tuple[Array, Array, Array]:
-    """Both factors and the larger defect, one after the other (see `batches_safely`)."""
-    (Z, Y), defects = lax.map(psd_factor, xp.stack([P, Q]))
+    """Both factors and the larger defect."""
+    (Z, Y), _, defects = _factored(xp.stack([P, Q]))
     return Z, Y, defects.max()
+
+
+def _shapes_of_factors(stack: Array) -> PyTree:
+    pivots = jax.ShapeDtypeStruct(stack.shape[:2], np.int32)
+    return stack, pivots, jax.ShapeDtypeStruct(stack.shape[:1], stack.dtype)
+
+
+@operation(like=_shapes_of_factors, vectorises=True)
+def _factored(stack: Array) -> tuple[Array, Array, Array]:
+    """The factor, the pivots and the defect of each matrix, in a loop that compiles once."""
+
+    def one(P: Array) -> tuple[Array, Array, Array]:
+        Z, pivots = _pivoted_cholesky(P)
+        missing = xp.abs(P.diagonal() - (Z * Z).sum(1)).max()
+        return Z, pivots, missing / safe_divisor(xp.abs(P.diagonal()).max())
+
+    return cast(tuple[Array, Array, Array], lax.map(one, stack))
 
 
 def _pivoted_cholesky(P: Array) -> tuple[Array, Array]:
@@ -68,8 +87,10 @@ def _pivoted_cholesky(P: Array) -> tuple[Array, Array]:
     if is_on_host():
         return _by_lapack(np.asarray(P), float(floor))
     # Where no pivot comes near rounding, their order does not matter, and the loop is skipped.
-    plain = lax.linalg.cholesky(xp.asarray(P), symmetrize_input=False)
-    definite = xp.all(plain.diagonal() ** 2 > _SAFE_PIVOT * epsilon(P.dtype) * P.diagonal())
+    plain = xp.linalg.cholesky(P)
+    # A pivot below the floor may be accurate, but the derivative would divide rounding by it.
+    safe = xp.maximum(_SAFE_PIVOT * epsilon(P.dtype) * P.diagonal(), floor)
+    definite = xp.all(plain.diagonal() ** 2 > safe)
 
     def has_pivot(diagonal: Array) -> Array:
         # A negative entry shows how large the rounding errors in P are; smaller pivots are noise.
@@ -118,27 +139,59 @@ def _by_lapack(P: np.ndarray, floor: float) -> tuple[Array, Array]:
     if not above_noise.all():
         first_in_noise = 1 + np.argmin(above_noise)
         Z[:, first_in_noise:rank] *= 0
-    return Z, order - 1
+    return Z, np.where(Z.any(0), order - 1, -1)
 
 
-@with_derivative
-def _cholesky(P: Array) -> Array:
-    return _pivoted_cholesky(P)[0]
+@_factored.defjvp
+def _factored_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    Z, pivots, defects = _factored(lax.stop_gradient(last_derivative(primals[0])))
+    return (Z, pivots, defects), (
+        _change_of_factors(Z, pivots, *tangents, adjoint=False),
+        None,
+        None,
+    )
 
 
-@_cholesky.defjvp
-@precise
-def _cholesky_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """`dZ = dP[:, p] L⁻ᵀ − Z Φ(L⁻¹ dP[p, p] L⁻ᵀ)`, for the pivots `p` and `L = Z[p]`.
+@operation(like=lambda Z, *_, adjoint: Z)
+def _change_of_factors(Z: Array, pivots: Array, changes: Array, *, adjoint: bool) -> Array:
+    """`dZ = dP[:, p] L⁻ᵀ − Z Φ(L⁻¹ dP[p, p] L⁻ᵀ)`, or the adjoint of that map.
 
-    `Φ` keeps the upper triangle, and halves its diagonal.
+    `p` are the pivots, and `L = Z[p]`. `Φ` keeps the upper triangle, and halves its diagonal.
     """
-    Z, pivots = _pivoted_cholesky(last_derivative(primals[0]))
-    used = pivots >= 0
-    L = xp.tril(Z[pivots]) * used[:, None] + xp.diag(~used).astype(Z.dtype)
-    image = decompositions.solve_triangular(L, tangents[0][pivots] * used[:, None], lower=True).T
-    core = decompositions.solve_triangular(L, image[pivots] * used[:, None], lower=True)
-    return Z, image - Z @ (xp.triu(core) - xp.diag(core.diagonal()) / 2)
+
+    def one(given: tuple[Array, Array, Array]) -> Array:
+        Z, pivots, change = given
+        used = pivots >= 0
+        L = xp.tril(Z[pivots]) * used[:, None] + xp.diag(~used).astype(Z.dtype)
+        is_at = pivots[:, None] == np.arange(len(Z))
+
+        def solve(X: Array) -> Array:
+            return decompositions.solve_triangular(L, X[pivots] * used[:, None], lower=True)
+
+        def solve_back(X: Array) -> Array:
+            solved = decompositions.solve_triangular(L, X, trans=1, lower=True)
+            return solved[is_at.argmax(0)] * is_at.any(0)[:, None]
+
+        def upper(X: Array) -> Array:
+            return xp.triu(X) - xp.diag(X.diagonal()) / 2
+
+        if adjoint:
+            return solve_back((change - solve_back(upper(Z.T @ change))).T)
+        image = solve(change).T
+        return image - Z @ upper(solve(image))
+
+    return cast(Array, lax.map(one, (Z, pivots, changes)))
+
+
+@_change_of_factors.defjvp
+def _change_jvp(primals: PyTree, tangents: PyTree, adjoint: bool) -> PyTree:
+    linear = functools.partial(_change_of_factors, *primals[:2], adjoint=adjoint)
+    return linear(primals[2]), linear(tangents[2])
+
+
+@_change_of_factors.deftranspose
+def _change_transpose(cotangents: PyTree, given: PyTree, adjoint: bool) -> PyTree:
+    return None, None, _change_of_factors(*given[:2], *cotangents, adjoint=not adjoint)
 
 
 def compress(Z: Array) -> Array:

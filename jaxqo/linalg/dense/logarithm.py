@@ -4,15 +4,15 @@ It takes products, inverses and solves alone, so it runs on any device. Where th
 hand, eigenvectors are tried first.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxqo._support.arrays import lax, precise, with_derivative, xp
-from jaxqo._support.tracing import last_derivative
+from jaxqo._support.arrays import is_on_host, lax, operation, xp
 from jaxqo._support.types import Array, PyTree
-from jaxqo.linalg.dense.modal import modal_band_integral
+from jaxqo.linalg.dense.modal import modal_band_integral, modal_frechet
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import (
     complex_product,
@@ -46,18 +46,54 @@ class _DenmanBeavers(NamedTuple):
     steps: int
 
 
-def _band_integral(A: Array, low: Array, high: Array, stable: bool, modal: bool) -> Array:
+def band_integral(A: Array, low: Array, high: Array, stable: bool, modal: bool) -> Array:
     """`F` over `[low, high]`, where `high` may be infinite.
 
     `stable` promises that all poles lie to the left, which keeps lightly damped ones away from
     the logarithm's branch cut. `modal` allows an eigendecomposition on a CPU.
     """
-    if not modal:
-        return _by_logarithm(A, low, high, stable)
-    F, trusted = lax.platform_dependent(
-        A, low, high, cpu=modal_band_integral, default=lambda A, *_: (A, xp.array(False))
+    return cast(Array, _band_integral(A, low, high, stable=stable, modal=modal))
+
+
+@operation(like=lambda A, *_, **options: A)
+def _band_integral(A: Array, low: Array, high: Array, *, stable: bool, modal: bool) -> Array:
+    return _modal_or(
+        modal, modal_band_integral, partial(_by_logarithm, stable=stable), A, low, high
     )
-    return cast(Array, lax.cond(trusted, lambda: F, lambda: _by_logarithm(A, low, high, stable)))
+
+
+@operation(like=lambda A, *_, **options: A)
+def _frechet(A: Array, low: Array, high: Array, dA: Array, *, stable: bool, modal: bool) -> Array:
+    """The derivative of `band_integral` in the direction `dA`."""
+
+    def by_logarithm(A: Array, low: Array, high: Array, dA: Array) -> Array:
+        if not is_on_host():
+            return cast(Array, jax.jvp(lambda A: _by_logarithm(A, low, high, stable), [A], [dA])[1])
+        block, unit = _with_corner(A, dA)
+        return unit * _by_logarithm(block, low, high, stable)[: len(A), len(A) :]
+
+    return _modal_or(modal, modal_frechet, by_logarithm, A, low, high, dA)
+
+
+def _modal_or(
+    modal: bool, by_modes: Callable[..., PyTree], otherwise: Callable[..., Array], *given: Array
+) -> Array:
+    """The result from eigenvectors, if those are allowed, at hand and reliable."""
+    if not modal:
+        return otherwise(*given)
+    result, trusted = lax.platform_dependent(
+        *given, cpu=by_modes, default=lambda A, *_: (A, xp.array(False))
+    )
+    return cast(Array, lax.cond(trusted, lambda: result, lambda: otherwise(*given)))
+
+
+def _with_corner(A: Array, dA: Array) -> tuple[Array, Array]:
+    """`[[A, dA / unit], [0, A]]`, in which any function has its derivative as the corner; `unit`.
+
+    A small corner leaves the number of square roots to `A` alone.
+    """
+    unit = lax.stop_gradient(safe_divisor(frobenius(dA)) / (1e-6 * safe_divisor(frobenius(A))))
+    return xp.block([[A, dA / unit], [xp.zeros_like(A), A]]), unit
 
 
 def _by_logarithm(A: Array, low: Array, high: Array, stable: bool) -> Array:
@@ -76,34 +112,46 @@ def _by_logarithm(A: Array, low: Array, high: Array, stable: bool) -> Array:
     return xp.where(everything, identity / 2, logarithm.imag / xp.pi)
 
 
-@precise
-def _band_integral_jvp(
-    stable: bool, modal: bool, primals: PyTree, tangents: PyTree
-) -> tuple[Array, Array]:
-    A, low, high = last_derivative(primals)
-    F = _band_integral(A, low, high, stable, modal)
-    dF = xp.zeros_like(F)
-    for end, tangent, sign in ((low, tangents[1], -1), (high, tangents[2], 1)):
-        if not isinstance(tangent, SymbolicZero):
+@_band_integral.defjvp
+def _band_integral_jvp(primals: PyTree, tangents: PyTree, **options: bool) -> tuple[Array, Array]:
+    dA, *end_tangents = tangents
+    changes = _by_ends(primals, end_tangents, lambda resolvent: resolvent)
+    if dA is not None:
+        changes.append(_frechet(*primals, dA, **options))
+    return _band_integral(*primals, **options), sum(changes[1:], changes[0])
+
+
+@_frechet.defjvp
+def _frechet_jvp(primals: PyTree, tangents: PyTree, stable: bool, modal: bool) -> PyTree:
+    A, low, high, direction = primals
+    dA, *end_tangents, d_direction = tangents
+    changes = _by_ends(primals, end_tangents, lambda resolvent: resolvent @ direction @ resolvent)
+    if d_direction is not None:
+        changes.append(_frechet(A, low, high, d_direction, stable=stable, modal=modal))
+    if dA is not None:
+        block, unit = _with_corner(A, direction)  # It has no basis of eigenvectors.
+        both = xp.block([[dA, xp.zeros_like(A)], [xp.zeros_like(A), dA]])
+        change = _frechet(block, low, high, both, stable=stable, modal=False)
+        changes.append(unit * change[: len(A), len(A) :])
+    return _frechet(*primals, stable=stable, modal=modal), sum(changes[1:], changes[0])
+
+
+@_frechet.deftranspose
+def _frechet_transpose(cotangents: PyTree, given: PyTree, **options: bool) -> PyTree:
+    # The adjoint of a matrix function's derivative is the same map on transposes.
+    return None, None, None, _frechet(*given[:3], cotangents[0].T, **options).T
+
+
+def _by_ends(primals: PyTree, tangents: PyTree, integrand: Callable[[Array], Array]) -> list[Array]:
+    """Leibniz's rule, for an integrand that is given as a function of `(jνI − A)⁻¹`."""
+    A, *ends = primals[:3]
+    changes = []
+    for end, tangent, sign in zip(ends, tangents, (-1, 1), strict=True):
+        if tangent is not None:
             finite = xp.isfinite(end)
-            edge = xp.linalg.inv(1j * xp.where(finite, end, 1) * identity_like(A) - A).real
-            dF = dF + tangent * xp.where(finite, sign * edge / xp.pi, 0)
-    if not isinstance(tangents[0], SymbolicZero):
-
-        def frechet(_: object, dA: Array) -> Array:
-            _, change = jax.jvp(lambda A: _band_integral(A, low, high, stable, modal), (A,), (dA,))
-            return cast(Array, change)
-
-        # Reverse mode cannot pass through the loops, but a matrix function's adjoint is the same
-        # map on transposes. This is the public way to give a linear map its transpose.
-        dF = dF + lax.custom_linear_solve(
-            lambda X: X, tangents[0], frechet, lambda _, X: frechet(_, X.T).T
-        )
-    return F, dF
-
-
-band_integral = with_derivative(_band_integral, 3, 4)
-band_integral.defjvp(_band_integral_jvp, symbolic_zeros=True)
+            resolvent = xp.linalg.inv(1j * xp.where(finite, end, 1) * identity_like(A) - A)
+            changes.append(tangent * xp.where(finite, sign * integrand(resolvent).real / xp.pi, 0))
+    return changes
 
 
 def _log1p(N: Array, upper_half_plane: bool) -> Array:

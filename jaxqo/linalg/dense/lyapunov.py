@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Literal, cast
 
-from jaxqo._support.arrays import lax, precise, with_derivative, xp
-from jaxqo._support.tracing import last_derivative, pytree, static
+from jaxqo._support.arrays import is_on_host, lax, operation, precise, xp
+from jaxqo._support.tracing import pytree, static, with_tangent
 from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.dense.schur import real_schur, triangular_lyapunov
 from jaxqo.linalg.dense.sign import sign_lyapunov
@@ -36,8 +36,11 @@ class Lyapunov:
         """Take the Schur form if the method has a use for it."""
         if method == "sign":
             return cls(A, None, method)
-        T, U = _schur_coordinates(A, method)
-        return cls(T, lax.stop_gradient(U), method)
+        T, U = _by_method(method, real_schur, lambda A: (A, identity_like(A)), lax.stop_gradient(A))
+        if is_on_host():
+            return cls(T, U, method)
+        # Any fixed basis will do for the equations, so only the matrix in it moves.
+        return cls(with_tangent(T, U.T @ A @ U), U, method)
 
     def solve(self, W: Array, transpose: bool = False, symmetric: bool = True) -> Array:
         """`X` with `A X + X Aᵀ + W = 0`, or the same with `Aᵀ`.
@@ -53,7 +56,8 @@ class Lyapunov:
             return -A @ X - X @ A.T
 
         def solver(transpose: bool) -> Callable[[object, Array], Array]:
-            return lambda _, W: _solved(self.method, fixed, W, transpose, symmetric)
+            options = {"method": self.method, "transpose": transpose, "symmetric": symmetric}
+            return lambda _, W: _solved(fixed, W, **options)
 
         X = lax.custom_linear_solve(precise(left_side), W, solver(transpose), solver(not transpose))
         return cast(Array, X)
@@ -83,7 +87,8 @@ class Lyapunov:
         return cast(tuple[Array, Array], _by_method(self.method, by_schur, by_sign, A))
 
 
-def _solved(method: Method, A: Array, W: Array, transpose: bool, symmetric: bool) -> Array:
+@operation(like=lambda A, W, **_: W)
+def _solved(A: Array, W: Array, *, method: Method, transpose: bool, symmetric: bool) -> Array:
     """`Lyapunov.solve` without its derivative: Bartels–Stewart, or the sign iteration."""
 
     def triangular(W: Array, parity: int) -> Array:
@@ -110,19 +115,3 @@ def _by_method(method: Method, by_schur: _Route, by_sign: _Route, X: Array) -> P
     if method == "platform":
         return lax.platform_dependent(X, cpu=by_schur, default=by_sign)
     return by_schur(X) if method == "schur" else by_sign(X)
-
-
-def _decompose(A: Array, method: Method) -> tuple[Array, Array]:
-    T, U = _by_method(method, real_schur, lambda A: (A, identity_like(A)), A)
-    return T, U
-
-
-_schur_coordinates = with_derivative(_decompose, 1)
-
-
-@_schur_coordinates.defjvp
-@precise
-def _schur_coordinates_jvp(method: Method, primals: PyTree, tangents: PyTree) -> PyTree:
-    # Any fixed basis will do for the equations, so only the matrix in it moves.
-    T, U = _schur_coordinates(last_derivative(primals[0]), method)
-    return (T, U), (U.T @ tangents[0] @ U, xp.zeros_like(U))

@@ -1,16 +1,13 @@
 """The band integral from eigenvectors: far quicker than a logarithm, where they are reliable."""
 
-import jax
-import numpy as np
-
-from jaxqo._support.arrays import with_derivative, xp
-from jaxqo._support.types import Array, PyTree
+from jaxqo._support.arrays import xp
+from jaxqo._support.types import Array
 from jaxqo.linalg.small import complex_product, epsilon, safe_divisor
 
 _WORST_CONDITION = -0.28  # Of a pole, as a power of the machine epsilon: 2e4 in float64.
 
 
-def _modes(A: Array) -> tuple[Array, Array, Array, Array]:
+def modes_of(A: Array) -> tuple[Array, Array, Array, Array]:
     """The poles, the eigenvectors `X`, `X⁻¹`, and whether they are well enough conditioned."""
     finite = xp.isfinite(A).all()  # LAPACK may never return from a NaN.
     poles, X = xp.linalg.eig(xp.where(finite, A, 0))
@@ -29,33 +26,26 @@ def pole_integral(poles: Array, low: Array, high: Array) -> Array:
     return xp.where(xp.isinf(high) & (low == 0), 0.5j * xp.pi, values)
 
 
-@with_derivative
 def modal_band_integral(A: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """`F = Im(X g(Λ) X⁻¹) / π` with `g(λ) = ∫ j dν / (jν − λ)`, and whether it can be trusted.
-
-    Its derivative is with respect to `A` alone, in forward mode; `band_integral` adds the rest.
-    """
-    poles, X, inverse, trusted = _modes(A)
+    """`F = Im(X g(Λ) X⁻¹) / π` with `g(λ) = ∫ j dν / (jν − λ)`, and whether it can be trusted."""
+    poles, X, inverse, trusted = modes_of(A)
     return complex_product(X * pole_integral(poles, low, high), inverse).imag / xp.pi, trusted
 
 
-@modal_band_integral.defjvp
-def _modal_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    A, low, high = primals
-    poles, X, inverse, trusted = _modes(A)
+def modal_frechet(A: Array, low: Array, high: Array, dA: Array) -> tuple[Array, Array]:
+    """The derivative of `modal_band_integral` in the direction `dA`, and the same flag."""
+    poles, X, inverse, trusted = modes_of(A)
     values = pole_integral(poles, low, high)
     endless = xp.isinf(high)
     # Daleckii and Krein's divided differences, with the slope where two poles nearly meet.
-    gap = poles[:, None] - poles
+    gap: Array = poles[:, None] - poles
     middle = (poles[:, None] + poles) / 2
     near = 1j * low - middle
     far = 1j * xp.where(endless, low, high) - middle
     if_bounded = 1j * xp.where(endless, 0, high - low) / far
     if_endless = xp.where(low > 0, -1, 0)  # Over all frequencies, the integral is a constant.
     slope = xp.where(endless, if_endless, if_bounded) / near
-    close = abs(gap) < epsilon(A.dtype) ** (1 / 3) * xp.minimum(abs(near), abs(far))
+    close = abs(gap) < epsilon(A.dtype) ** (1 / 3) * xp.minimum(xp.abs(near), xp.abs(far))
     differences = xp.where(close, slope, (values[:, None] - values) / safe_divisor(gap))
-    change = differences * complex_product(inverse, tangents[0], X)
-    F = complex_product(X * values, inverse)
-    dF = complex_product(X, change, inverse)
-    return (F.imag / xp.pi, trusted), (dF.imag / xp.pi, np.zeros((), jax.dtypes.float0))
+    change = differences * complex_product(inverse, dA, X)
+    return complex_product(X, change, inverse).imag / xp.pi, trusted

@@ -16,7 +16,6 @@ from jaxqo._support.arrays import (
     vmap,
     xp,
 )
-from jaxqo._support.threads import both_pools
 from jaxqo._support.types import Array, PyTree
 from jaxqo.linalg.small import identity_like, safe_divisor
 
@@ -26,22 +25,11 @@ _TILE = 32  # Large enough for fast products, and small enough for cheap solves 
 def real_schur(A: Array) -> tuple[Array, Array]:
     """`T` and `U` with `A = U T Uᵀ`. Off the CPU, this one step visits the host."""
 
-    def by_scipy(A: Array) -> PyTree:
-        with both_pools(len(A)):
-            if not np.isfinite(A).all():
-                return A * np.nan, A * np.nan
-            return scipy.linalg.schur(A)
-
     def by_callback(A: Array) -> PyTree:
         result = jax.ShapeDtypeStruct(A.shape, A.dtype)
-        return host_call(by_scipy, (result, result), A)
+        return host_call(lambda A: decompositions.schur(A), (result, result), A)
 
-    def on_cpu(A: Array) -> PyTree:
-        if is_on_host():
-            return by_scipy(A)
-        return tuple(lax.linalg.schur(A))
-
-    T, U = lax.platform_dependent(A, cpu=on_cpu, default=by_callback)
+    T, U = lax.platform_dependent(A, cpu=decompositions.schur, default=by_callback)
     return T, U
 
 

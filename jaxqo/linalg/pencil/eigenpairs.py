@@ -3,13 +3,16 @@
 import numpy as np
 import scipy.sparse.linalg
 
-from jaxqo._support.arrays import xp
+from jaxqo._support.arrays import lax, xp
 from jaxqo._support.limits import MAX_DENSE_STATES
+from jaxqo._support.tracing import with_tangent
+from jaxqo._support.types import Array
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import epsilon, safe_divisor
 
 _SAME = 1e-8  # The relative gap below which eigenvalues share one invariant subspace.
 _BESIDE = 1e-11  # Inverse iteration shifts this far from an eigenvalue, so that it can factor.
+_NEXT_TO = 1e-9  # The same for a reduced resolvent, whose relative error is this over the gap.
 
 
 def smallest_eigenvalues(pencil: Operator, count: int) -> np.ndarray:
@@ -67,3 +70,29 @@ def eigenvector_pairs(pencil: Operator, values: np.ndarray) -> tuple[np.ndarray,
         right[:, copies] = X
         left[:, copies] = Y @ xp.linalg.inv(Y.T @ pencil.mass(X)).T
     return np.nan_to_num(left), np.nan_to_num(right)
+
+
+def eigenvalue_changes(
+    pencil: Operator, values: Array, left: Array, right: Array, repeated: Array
+) -> Array:
+    """Zeros, whose first two derivatives are those of `Λ` in `A X = E X Λ`.
+
+    `values`, `left` and `right` are constants. `repeated` marks the pairs of equal values, between
+    which `Λ` may leave its diagonal. The Rayleigh quotient is right to second order once `X` is
+    right to first, and `X` changes by the reduced resolvent applied to its residual.
+    """
+    fixed = lax.stop_gradient(pencil)
+    images = pencil.apply(right) - pencil.mass(right) * values
+    residuals = with_tangent(xp.zeros_like(images), images)
+    residuals = residuals - fixed.mass(right) @ (repeated * (left.T @ residuals))
+
+    def solve(pair: tuple[Array, Array]) -> Array:
+        value, residual = pair
+        return fixed.factor(value * (1 + _NEXT_TO * (0.6 + 0.8j))).solve(residual[:, None])[:, 0]
+
+    steps = lax.map(solve, (values, residuals.T)).T
+    X = right + steps - right @ (repeated * (left.T @ fixed.mass(steps)))
+    unused = xp.diag(~repeated.diagonal())
+    mass = repeated * (left.T @ pencil.mass(X)) + unused
+    quotients = xp.linalg.solve(mass, repeated * (left.T @ pencil.apply(X)))
+    return with_tangent(xp.zeros_like(quotients), quotients)

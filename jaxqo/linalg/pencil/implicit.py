@@ -26,6 +26,7 @@ class Implicit(abc.ABC):
     is_block_diagonal = False
     block_tiling = None
     is_banded = False
+    is_definite = False
     has_sparse_factors = True
     is_in_schur_form = False
 

@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxqo._support.arrays import add_rows, decompositions, host_call, is_on_host, lax, put, xp
 from jaxqo._support.tracing import pytree, static
-from jaxqo._support.types import Array, PyTree
+from jaxqo._support.types import Array, DType, PyTree
 from jaxqo.linalg.small import inverse, matmul
 from jaxqo.linalg.sparse.cache import factorization
 from jaxqo.linalg.sparse.matrix import Pattern
+
+_ROUNDED_SKEW = 1e-9  # Of the largest entry: the asymmetry that an export's digits leave.
 
 
 class Layout(Protocol):
@@ -22,6 +24,9 @@ class Layout(Protocol):
 
     @property
     def name(self) -> str: ...
+
+    def suits_device(self, dtype: DType) -> bool:
+        """Whether compiled code can factor values of this type with no help from the host."""
 
     def factor(self, values: Array) -> PyTree: ...
 
@@ -34,21 +39,14 @@ class DenseLayout:
 
     name = "dense"
 
+    def suits_device(self, dtype: DType) -> bool:
+        return True
+
     def factor(self, values: Array) -> PyTree:
-        if is_on_host():
-            return decompositions.lu_factor(values)
-        return lax.linalg.lu(values)
+        return decompositions.lu_factor(values)
 
     def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array:
-        if is_on_host():
-            return cast(Array, decompositions.lu_solve(factors, X, int(transpose)))
-        LU, _, order = factors
-        if not transpose:
-            X = decompositions.solve_triangular(LU, X[order], lower=True, unit_diagonal=True)
-            return decompositions.solve_triangular(LU, X)
-        X = decompositions.solve_triangular(LU, X, trans=1)
-        X = decompositions.solve_triangular(LU, X, trans=1, lower=True, unit_diagonal=True)
-        return X[xp.argsort(order)]
+        return cast(Array, decompositions.lu_solve(factors, X, int(transpose)))
 
 
 @pytree
@@ -90,6 +88,9 @@ class BlockLayout:
     tiling: Tiling
     name = "block-diagonal"
 
+    def suits_device(self, dtype: DType) -> bool:
+        return True
+
     def factor(self, values: Array) -> Array:
         return inverse(self.tiling.tiles(values))
 
@@ -107,6 +108,9 @@ class BandLayout:
     tiling: Tiling
     general: "SparseLayout"
     name = "banded"
+
+    def suits_device(self, dtype: DType) -> bool:
+        return True
 
     def factor(self, values: Array) -> PyTree:
         if is_on_host():
@@ -164,6 +168,9 @@ class SparseLayout:
     pattern: Pattern = static()
     name = "sparse"
 
+    def suits_device(self, dtype: DType) -> bool:
+        return False
+
     def factor(self, values: Array) -> Array:
         return values
 
@@ -174,3 +181,58 @@ class SparseLayout:
         if is_on_host():
             return solve(np.asarray(factors), np.asarray(X))
         return cast(Array, host_call(solve, jax.ShapeDtypeStruct(X.shape, X.dtype), factors, X))
+
+
+@pytree
+class MeshLayout(SparseLayout):
+    """A block Cholesky factorisation, for a definite matrix whose band may be wide.
+
+    In reverse Cuthill–McKee order a mesh is block tridiagonal, with blocks `D_k` on the diagonal
+    and `S_k` left of them. Then `C_k = S_k L_{k−1}⁻ᵀ` and `L_k L_kᵀ = D_k − C_k C_kᵀ`. With `L_k⁻¹`
+    stored, a solve takes products alone. A matrix that is not symmetric and definite gives NaN.
+
+    The host, and a complex shift, take the general sparse route.
+    """
+
+    tiling: Tiling  # Of the entries in `lower`.
+    lower: Array  # The entries in the blocks `S_k` and `D_k`.
+    mirror: Array  # For each entry, its transposed one.
+
+    def suits_device(self, dtype: DType) -> bool:
+        return np.dtype(dtype).kind == "f"
+
+    def factor(self, values: Array) -> PyTree:
+        if is_on_host() or not self.suits_device(values.dtype):
+            return super().factor(values)
+        rows = self.tiling.tiles(values[self.lower], per_row=2)
+        identity = xp.eye(rows.shape[1], dtype=values.dtype)
+
+        def eliminate(before: PyTree, row: Array) -> PyTree:
+            beside, diagonal = xp.split(row, 2, 1)
+            coupling = beside @ before.T
+            L = xp.linalg.cholesky(diagonal - coupling @ coupling.T)
+            inverse = decompositions.solve_triangular(L, identity, lower=True)
+            return inverse, (inverse, coupling)
+
+        skew = xp.abs(values - values[self.mirror]).max()
+        is_symmetric = skew <= _ROUNDED_SKEW * xp.abs(values).max()
+        return lax.scan(eliminate, xp.where(is_symmetric, identity, xp.nan), rows)[1]
+
+    def solve(self, factors: PyTree, X: Array, transpose: bool) -> Array:
+        if is_on_host() or not self.suits_device(X.dtype):
+            return super().solve(factors, X, transpose)
+
+        def forward(before: PyTree, step: PyTree) -> PyTree:
+            (inverse, coupling), known = step
+            y = inverse @ (known - coupling @ before)
+            return y, y
+
+        def backward(from_later: PyTree, step: PyTree) -> PyTree:
+            (inverse, coupling), y = step
+            x = ((y - from_later).T @ inverse).T
+            return (x.T @ coupling).T, x
+
+        blocks = self.tiling.split(X)
+        zero = xp.zeros_like(blocks[0])
+        blocks = lax.scan(forward, zero, (factors, blocks))[1]
+        return self.tiling.join(lax.scan(backward, zero, (factors, blocks), reverse=True)[1])

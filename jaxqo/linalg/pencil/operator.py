@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from jaxqo._support.arrays import lax, precise, xp
-from jaxqo._support.tracing import has_tracer, pytree, replace, static
+from jaxqo._support.arrays import Resident, compiled, is_on_host, lax, precise, xp
+from jaxqo._support.placement import is_staged
+from jaxqo._support.tracing import bucket, has_tracer, pytree, replace, static
 from jaxqo._support.types import Array, PyTree, Real, Scalar
 from jaxqo.linalg.pencil.layouts import (
     BandLayout,
     BlockLayout,
     DenseLayout,
     Layout,
+    MeshLayout,
     SchurLayout,
     SparseLayout,
     Tiling,
@@ -84,6 +86,10 @@ class Operator:
         return not (self.is_dense or self.is_block_diagonal)
 
     @property
+    def is_definite(self) -> bool:
+        return isinstance(self.layout, MeshLayout)
+
+    @property
     def is_in_schur_form(self) -> bool:
         return isinstance(self.layout, SchurLayout)
 
@@ -110,7 +116,11 @@ class Operator:
 
     def factor(self, shift: Scalar, step: Real = 1.0) -> "Resolvent":
         values = lax.stop_gradient(self.combination(shift, step))
-        return Resolvent(self, xp.asarray(shift, values.dtype), step, self.layout.factor(values))
+        if is_on_host() and not (is_staged() and self.layout.suits_device(values.dtype)):
+            factors = self.layout.factor(values)
+        else:
+            factors = _resident_factors(self.layout, values)
+        return Resolvent(self, xp.asarray(shift, values.dtype), step, factors)
 
     def combination(self, shift: Scalar, step: Real) -> Array:
         """The values of `shift E − step A`, as the layout takes them."""
@@ -135,6 +145,8 @@ class Operator:
         return replace(self, A=dense(self.A), E=E, layout=DenseLayout())
 
     def is_symmetric(self) -> bool:
+        if isinstance(self.layout, MeshLayout):
+            return True
         return not has_tracer(self) and all(is_symmetric(to_scipy(X)) for X in (self.A, self.E))
 
 
@@ -161,10 +173,36 @@ class Resolvent:
         solution: Array = lax.custom_linear_solve(
             precise(lambda X: self.shift * operator.mass(X) - self.step * operator.apply(X)),
             xp.asarray(X, self.shift.dtype),
-            solve=lambda _, X: operator.layout.solve(self.factors, X, flipped),
-            transpose_solve=lambda _, X: operator.layout.solve(self.factors, X, not flipped),
+            solve=lambda _, X: self._substitute(X, flipped),
+            transpose_solve=lambda _, X: self._substitute(X, not flipped),
         )
         return solution
+
+    @property
+    def is_resident(self) -> bool:
+        """Whether compiled code made the factors, and so must solve with them."""
+        return isinstance(self.factors, Resident)
+
+    def _substitute(self, X: Array, transpose: bool) -> Array:
+        layout = self.operator.layout
+        if not self.is_resident:
+            return layout.solve(self.factors, X, transpose)
+        if not is_on_host():
+            return layout.solve(self.factors.arrays, X, transpose)
+        columns = X.reshape(len(X), -1)
+        width = columns.shape[1]
+        padded = np.pad(columns, ((0, 0), (0, bucket(width) - width)))  # Few widths, few programs.
+        return _resident_solve(layout, self.factors, padded, transpose)[:, :width].reshape(X.shape)
+
+
+@compiled(compile_if=lambda *_: True)
+def _resident_factors(layout: Layout, values: Array) -> Resident:
+    return Resident(layout.factor(values))
+
+
+@compiled(3, compile_if=lambda *_: True)
+def _resident_solve(layout: Layout, factors: Resident, X: Array, transpose: bool) -> Array:
+    return layout.solve(factors.arrays, X, transpose)
 
 
 def standard_form(operator: Pencil) -> tuple[Array, Array | None]:

@@ -43,6 +43,10 @@ class Pencil(Protocol):
         """Whether the host may solve with it through the cache of sparse factorisations."""
 
     @property
+    def is_definite(self) -> bool:
+        """Whether `E` and `−A` are taken to be positive definite, so that Cholesky factors do."""
+
+    @property
     def is_in_schur_form(self) -> bool:
         """Whether it is dense and block upper triangular, with its poles on the diagonal."""
 

@@ -1,8 +1,8 @@
 """Find units for the states in which rounding errors and norms mean something."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from jaxqo._support.arrays import lax, xp
+from jaxqo._support.arrays import lax, operation, xp
 from jaxqo._support.types import Array
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import safe_divisor
@@ -50,7 +50,12 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array, discrete: boo
     sizes of `B` and the column sizes of `C`, tie together parts that `A` leaves uncoupled.
     They may raise a state's couplings to about its own distance from instability, and no further.
     """
-    operator, inflow, outflow = lax.stop_gradient((operator, inflow, outflow))
+    fixed = lax.stop_gradient((operator, inflow, outflow))
+    return cast(Array, _balancing_scale(*fixed, discrete=discrete))
+
+
+@operation(like=lambda operator, inflow, outflow, discrete: inflow, vectorises=True)
+def _balancing_scale(operator: Operator, inflow: Array, outflow: Array, *, discrete: bool) -> Array:
     if operator.E is not None:  # Each equation has a unit of its own, which must not count.
         units = 1 / safe_divisor(xp.abs(operator.E.diagonal()))
         operator = operator.rescaled(units, xp.ones_like(units))

@@ -1,10 +1,11 @@
 """The test of stability, in either time base, and the error for a model that fails it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 
-from jaxqo._support.arrays import is_on_host, lax, on_host, to_host, xp
+from jaxqo._support.arrays import is_on_host, lax, on_host, operation, to_host, xp
 from jaxqo._support.types import Array
 from jaxqo.errors import UnstableSystemError
 from jaxqo.linalg.pencil.implicit import cayley_pencil
@@ -64,8 +65,13 @@ def is_stable(A: Array, discrete: bool = False) -> Array:
     if is_on_host():
         finite = np.isfinite(A).all()
         return np.asarray(finite and not unstable_poles(Operator.of(A), discrete, True).size)
-    A = lax.stop_gradient(A)
-    if not discrete:  # The shift is the geometric mean of the poles' moduli.
+    return cast(Array, _powers_vanish(lax.stop_gradient(A), discrete=discrete))
+
+
+@operation(like=lambda A, discrete: jax.ShapeDtypeStruct((), bool), vectorises=True)
+# The shift is the geometric mean of the poles' moduli.
+def _powers_vanish(A: Array, *, discrete: bool) -> Array:
+    if not discrete:
         shift = safe_divisor(xp.exp(xp.linalg.slogdet(A)[1] / len(A))) * identity_like(A)
         A = xp.linalg.solve(A - shift, A + shift)
     most_squarings = np.finfo(A.dtype).nmant - 4  # Beyond this, rounding would decide.

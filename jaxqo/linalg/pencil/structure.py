@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
+from jaxqo._support.tracing import replace
 from jaxqo.linalg.pencil.layouts import (
     BandLayout,
     BlockLayout,
     DenseLayout,
     Layout,
+    MeshLayout,
     SparseLayout,
     Tiling,
 )
@@ -29,6 +31,7 @@ from jaxqo.linalg.sparse.matrix import (
 _WIDEST_BLOCK = 16  # Beyond this, dense tiles hold too many zeros.
 _WIDEST_BAND = 16  # Likewise.
 _NARROWEST_TILE = 8  # Fewer, larger steps in the banded sweep.
+_NARROWEST_MESH_TILE = 64  # Narrower steps of a block Cholesky leave a device idle.
 _FULL = 0.15  # Fraction of entries above which a dense LU is faster.
 
 
@@ -72,12 +75,8 @@ def _layout(pattern: Pattern) -> Layout:
     if len(pattern.rows) > (2 * _WIDEST_BAND + 1) * size:
         return general
 
-    def bandwidth(position: np.ndarray) -> int:
-        return int(abs(position[pattern.rows] - position[pattern.columns]).max())
-
-    reordered = np.argsort(csgraph.reverse_cuthill_mckee(graph))
-    position = min(np.arange(size), reordered, key=bandwidth)
-    width = max(bandwidth(position), _NARROWEST_TILE)
+    position, bandwidth = _narrowest_order(pattern)
+    width = max(bandwidth, _NARROWEST_TILE)
     if width <= min(_WIDEST_BAND, size // 4):
         tiling = _tiling(pattern, position, -(-size // width), width, per_row=3)
         return BandLayout(tiling, SparseLayout(pattern))
@@ -103,6 +102,31 @@ def aligned(matrices: Sequence[StoredMatrix], inspect: bool) -> tuple[list[Matri
                 together.append(Triplets.on(pattern, values))
             return together, layout
     return [dense(matrix) for matrix in matrices], DenseLayout()
+
+
+@functools.lru_cache(maxsize=2)
+def mesh_layout(pattern: Pattern) -> MeshLayout | None:
+    """Wide blocks on a pattern that holds its diagonal; `None` unless the pattern is symmetric."""
+    if pattern.mirror is None:
+        return None
+    position, bandwidth = _narrowest_order(pattern)
+    width = min(max(bandwidth, _NARROWEST_MESH_TILE), pattern.size)
+    lower = np.flatnonzero(position[pattern.columns] // width <= position[pattern.rows] // width)
+    tiling = _tiling(pattern, position, -(-pattern.size // width), width, per_row=2)
+    tiling = replace(tiling, slots=tiling.slots[lower])
+    return MeshLayout(pattern, tiling, lower.astype(np.int32), pattern.mirror)
+
+
+def _narrowest_order(pattern: Pattern) -> tuple[np.ndarray, int]:
+    """Each state's place in the given or the reverse Cuthill–McKee order, and the bandwidth."""
+
+    def bandwidth(position: np.ndarray) -> int:
+        return int(abs(position[pattern.rows] - position[pattern.columns]).max())
+
+    graph = pattern.to_scipy(np.ones(len(pattern.rows), np.int8))
+    reordered = np.argsort(csgraph.reverse_cuthill_mckee(graph))
+    position = min(np.arange(pattern.size), reordered, key=bandwidth)
+    return position, bandwidth(position)
 
 
 def _tiling(pattern: Pattern, position: np.ndarray, count: int, width: int, per_row: int) -> Tiling:

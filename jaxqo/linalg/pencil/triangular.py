@@ -6,11 +6,12 @@ LU, Hessenberg and Schur decompositions all keep the zeros *below* the diagonal 
 this order they take the poles section by section.
 """
 
+import jax
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from jaxqo._support.arrays import is_on_host, lax, xp
+from jaxqo._support.arrays import is_on_host, lax, operation, xp
 from jaxqo._support.types import Array
 from jaxqo.linalg.maps import Permutation
 from jaxqo.linalg.pencil.layouts import DenseLayout
@@ -47,6 +48,7 @@ def _is_irreducible(coupled: np.ndarray) -> bool:
     return bool(csgraph.connected_components(graph, connection="strong")[0] == 1)
 
 
+@operation(like=lambda coupled: jax.ShapeDtypeStruct(coupled.shape[:1], np.int32), vectorises=True)
 def _dependents_first(coupled: Array) -> Array:
     """States sorted by how many others they depend on, from the graph's transitive closure."""
 
@@ -59,7 +61,7 @@ def _dependents_first(coupled: Array) -> Array:
     start: tuple[Array, Array] = (direct, ~xp.all(direct))
     reached = lax.while_loop(lambda state: state[1], square, start)[0]
     first_of_part = xp.argmax(reached & reached.T, axis=1)
-    return xp.lexsort((first_of_part, -reached.sum(1)))
+    return xp.lexsort((first_of_part, -reached.sum(1))).astype(np.int32)
 
 
 def triangular_responses(pencil: Operator, points: np.ndarray, B: np.ndarray) -> np.ndarray:

@@ -13,12 +13,16 @@ import scipy.sparse
 from jaxqo._support.arrays import checkpoint, is_on_host, lax, stored, xp
 from jaxqo._support.tracing import has_tracer, pytree, set_fields, static
 from jaxqo._support.types import Array, DType
+from jaxqo.errors import ModelError
 from jaxqo.linalg.small import side_by_side
 
 _PRODUCT_ENTRIES = 2**24  # Most intermediate values that one product holds at a time.
 _SMALLEST_THIN = 100  # Sparse code wins from this size on,
 _THIN = 0.05  # if at most this fraction of the entries is not zero.
 _ASYMMETRY = 16  # In machine epsilons: what assembling a symmetric matrix may leave.
+
+
+_NUMERIC = int | float | np.number | np.ndarray | jax.Array
 
 
 class Pattern:
@@ -86,7 +90,20 @@ def accumulate(values: Array, slots: np.ndarray, length: int) -> Array:
 
 @pytree
 class SparseMatrix:
-    """How a system stores a sparse matrix: a static pattern, and values that are its one leaf."""
+    """How a system stores a sparse matrix: a static pattern, and values that are its one leaf.
+
+    It adds and scales under `jit`, `vmap` and `grad`, which a SciPy matrix cannot. The pattern of a
+    sum is the union of the patterns, so it does not depend on the values.
+
+    Example:
+        >>> import jax, scipy.sparse
+        >>> spring = jq.SparseMatrix.from_scipy(scipy.sparse.eye_array(3))
+        >>> link = scipy.sparse.eye_array(3, k=1)
+        >>> jax.jit(lambda k: (k * spring + link).values)(2.0)
+        Array([2., 1., 2., 1., 2.], dtype=float64)
+    """
+
+    __array_priority__ = 100  # NumPy's numbers and arrays then leave `*` and `+` to this class.
 
     values: Array
     pattern: Pattern = static()
@@ -139,6 +156,60 @@ class SparseMatrix:
 
     def __matmul__(self, X: Array) -> Array:
         return (self.triplets() @ xp.reshape(X, (len(X), -1))).reshape(-1, *X.shape[1:])
+
+    def __rmatmul__(self, X: Array) -> Array:
+        rows = xp.reshape(X, (-1, X.shape[-1]))
+        return (self.triplets().T @ rows.T).T.reshape(*X.shape[:-1], -1)
+
+    def __mul__(self, factor: Any) -> "SparseMatrix | Array":
+        if not isinstance(factor, _NUMERIC):
+            return NotImplemented
+        if np.ndim(factor):  # Entry by entry, as between arrays.
+            return cast(Array, factor * self.toarray())
+        if has_tracer(self, factor):
+            return self.with_values(jnp.multiply(factor, self.values))
+        return self.with_values(stored(np.asarray(factor).item() * np.asarray(self.values)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "SparseMatrix | Array":
+        return cast(StoredMatrix, self * (1 / divisor))
+
+    def __neg__(self) -> "SparseMatrix | Array":
+        return self * -1
+
+    def __add__(self, other: Any) -> "SparseMatrix | Array":
+        if isinstance(other, int) and other == 0:  # As `sum` starts.
+            return self
+        if scipy.sparse.issparse(other):
+            other = SparseMatrix.from_scipy(other)
+        if not isinstance(other, SparseMatrix | _NUMERIC):
+            return NotImplemented
+        if np.shape(other) != self.shape:
+            raise ModelError(
+                f"A sparse matrix of shape {self.shape} and a term of shape {np.shape(other)} "
+                "cannot be added; give both one shape."
+            )
+        if not isinstance(other, SparseMatrix):
+            return cast(Array, self.toarray() + other)
+        concatenate = jnp.concatenate if has_tracer(self, other) else np.concatenate
+        pattern, slots = _union(self.pattern, other.pattern)
+        values = accumulate(concatenate([self.values, other.values]), slots, len(pattern.rows))
+        return SparseMatrix(stored(values), pattern)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "SparseMatrix | Array":
+        return cast(StoredMatrix, self + -other)
+
+    def __rsub__(self, other: Any) -> "SparseMatrix | Array":
+        return cast(StoredMatrix, -self + other)
+
+
+def _union(first: Pattern, second: Pattern) -> tuple[Pattern, np.ndarray]:
+    """The pattern of a sum, and where the entries of its two terms lie in it."""
+    rows = np.concatenate([first.rows, second.rows])
+    return Pattern.of(rows, np.concatenate([first.columns, second.columns]), *first.shape)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -1,18 +1,14 @@
-"""The modal basis of a structure for its loads and outputs, from concrete or traced values."""
+"""The modal basis of a structure for its loads and outputs, by the host's adaptive search."""
 
-import functools
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
-from jaxqo._support.arrays import as_type, host_call
-from jaxqo._support.limits import MAX_FULL_MODAL_DOFS
-from jaxqo._support.types import Array, LinearMap, PyTree
+from jaxqo._support.arrays import as_type
+from jaxqo._support.types import Array, LinearMap
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.refined import is_singular
 from jaxqo.linalg.small import column_norms, frobenius, safe_divisor, symmetric_part
-from jaxqo.linalg.sparse.cache import release_factors
 from jaxqo.linalg.sparse.matrix import dense
 from jaxqo.models.base import System
 from jaxqo.models.damping import ModalDamping, Rayleigh
@@ -23,8 +19,8 @@ from jaxqo.preparation.structures.growth import enriched_basis
 from jaxqo.preparation.structures.matrices import Structure, block_form
 from jaxqo.preparation.structures.modes import Modes, NotDefinite
 
-_ROUNDED_LOSS = 1e-6  # Of the damping: how negative the digits of an export can make a part of it.
-_STATIC = 1e-6  # The share of the response in massless modes from which they are constraints.
+ROUNDED_LOSS = 1e-6  # Of the damping: how negative the digits of an export can make a part of it.
+STATIC = 1e-6  # The share of the response in massless modes from which they are constraints.
 
 
 class Modal(NamedTuple):
@@ -40,47 +36,7 @@ class Modal(NamedTuple):
     passive: Array  # 1 if stiffness and damping are semidefinite as far as their digits tell.
 
 
-def traced_modes(given: PyTree, tol: float, max_modes: int) -> Modal:
-    """The modes of traced values, found on the host and padded to a fixed number."""
-    system, B = given[:2]
-    dofs = system.order // 2
-    # Whether a traced structure is symmetric shows only at run time.
-    general = max_modes == dofs <= MAX_FULL_MODAL_DOFS and isinstance(system, SecondOrderSystem)
-    basis = jax.ShapeDtypeStruct((dofs, max_modes), B.dtype)
-    square = jax.ShapeDtypeStruct((max_modes, max_modes), B.dtype)
-    vector = jax.ShapeDtypeStruct((max_modes,), B.dtype)
-    scalar = jax.ShapeDtypeStruct((), B.dtype)
-    duals = basis if general else None
-    shapes = Modal._make([basis, duals, basis, square, square, vector, scalar, scalar])
-
-    def padded(*given: PyTree) -> Modal:
-        modal = None
-        if all(np.isfinite(X).all() for X in jax.tree.leaves(given[:3])):
-            try:
-                modal = functools.partial(concrete_modes, tol=tol, capacity=max_modes)(*given)
-            finally:
-                release_factors()
-            if modal is None and general:
-                modal = _in_given_coordinates(given[0])
-        if modal is None:
-            return cast(Modal, jax.tree.map(lambda X: np.full(X.shape, np.nan), shapes))
-        more = (0, max_modes - len(modal.rates))
-        rate = float(np.median(modal.rates))
-        idle = np.arange(max_modes) >= len(modal.rates)  # Damped modes that nothing reaches.
-        duals = modal.shapes if modal.duals is None else modal.duals
-        return modal._replace(
-            shapes=np.pad(modal.shapes, ((0, 0), more)),
-            duals=np.pad(duals, ((0, 0), more)) if general else None,
-            images=np.pad(modal.images, ((0, 0), more)),
-            stiffness=np.pad(modal.stiffness, more) + np.diag(idle * rate**2),
-            damping=np.pad(modal.damping, more) + np.diag(idle * rate),
-            rates=np.pad(modal.rates, more) + idle * rate,
-        )
-
-    return cast(Modal, host_call(padded, shapes, *given))
-
-
-def _in_given_coordinates(system: SecondOrderSystem) -> Modal | None:
+def in_given_coordinates(system: SecondOrderSystem) -> Modal | None:
     """`q'' + M⁻¹D q' + M⁻¹K q = M⁻¹ f`, for a small structure that has no real modes."""
     M = np.asarray(dense(system.mass), float)
     K = np.asarray(dense(system.stiffness), float)
@@ -148,9 +104,10 @@ def concrete_modes(
     except NotDefinite:
         return None
     V, MV, KV = basis.images
-    if not interval.is_band and not structure.ratio and not structure.b:
+    creeps = structure.b or (structure.modal is not None and np.any(structure.modal.ratio))
+    if not interval.is_band and not creeps:
         reach = column_norms((modes.rotation.T @ (V.T @ np.asarray(B))).T) ** 2
-        if reach[modes.massless].sum() > _STATIC * reach[modes.stiffness > 0.5].sum():
+        if reach[modes.massless].sum() > STATIC * reach[modes.stiffness > 0.5].sum():
             return None  # A load on a massless, undamped coordinate feeds through.
     roots = np.sqrt(modes.mass)
     squares = modes.stiffness / modes.mass
@@ -174,7 +131,7 @@ def _is_passive(structure: Structure, modes: Modes, shapes: np.ndarray) -> bool:
     if structure.rest is None:
         return True
     losses = np.linalg.eigvalsh(symmetric_part(modes.damping))
-    return bool(losses[0] >= -_ROUNDED_LOSS * abs(modes.damping).max())
+    return bool(losses[0] >= -ROUNDED_LOSS * abs(modes.damping).max())
 
 
 def _touches_multipliers(structure: Structure, loads: np.ndarray, outputs: Outputs) -> bool:

@@ -240,7 +240,8 @@ class _Residuals:
         size = np.linalg.norm(_mapped(views[0], eta), axis=(1, 2)).max() or 1.0
         self.eta = eta / size
 
-        modal = 2 * structure.ratio * np.sqrt(abs(modes.stiffness) / modes.mass)[:, None]
+        natural = np.sqrt(abs(modes.stiffness) / modes.mass)[:, None]
+        modal = 2 * structure.ratios(natural) * natural
         # The coefficients of the sources, and in the modes those of M V, K V and the couplings.
         self.parts = [
             np.eye(sources.shape[1]) / size + 0 * s,

@@ -27,8 +27,8 @@ from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.structures.multipliers import Multipliers
 
 _ROUNDING = 64  # In machine epsilons of its terms: a remainder of the Rayleigh fit that is none.
-_EXPORTED = 1e-9  # The asymmetry, relative to the diagonal, that an export's rounded digits leave.
-_CONVERTED = 1e-11  # What is allowed for entries whose written digits a change of units has hidden.
+EXPORTED = 1e-9  # The asymmetry, relative to the diagonal, that an export's rounded digits leave.
+CONVERTED = 1e-11  # What is allowed for entries whose written digits a change of units has hidden.
 _CANCELLATION = 1e-11  # The relative rounding of vᵀ K v from which products are done accurately.
 
 
@@ -37,13 +37,13 @@ class Structure:
     """`M q'' + (a M + b K + rest) q' + (K + circulatory) q`, in float64.
 
     `M` and `K` are symmetric. `circulatory` is the skew part of the stiffness, as from bearings or
-    follower forces. A modal damping `ratio` comes on top.
+    follower forces. Any `modal` damping comes on top.
     """
 
     pencil: Operator  # Its `A` is K and its `E` is M.
     a: float = 0.0
     b: float = 0.0
-    ratio: float = 0.0
+    modal: ModalDamping | None = None
     rest: Any = None
     circulatory: Any = None
     multipliers: Multipliers | None = None
@@ -57,15 +57,15 @@ class Structure:
         if isinstance(stiffness, SparseMatrix) and not isinstance(mass, SparseMatrix):
             mass = SparseMatrix.from_scipy(mass)
         pencil = Operator.of(stiffness, mass)
-        M = symmetrised(pencil.mass_matrix(), pencil.layout, _EXPORTED)
-        K = symmetrised(pencil.A, pencil.layout, _EXPORTED)
+        M = symmetrised(pencil.mass_matrix(), pencil.layout, EXPORTED)
+        K = symmetrised(pencil.A, pencil.layout, EXPORTED)
         if M is None or (K is None and isinstance(damping, ModalDamping)):
             return None
 
         circulatory = None
         if K is None:
             given = scipy.sparse.csr_array(to_scipy(stiffness))
-            circulatory = _significant((given - given.T) / 2, abs(given) + abs(given.T), _EXPORTED)
+            circulatory = _significant((given - given.T) / 2, abs(given) + abs(given.T), EXPORTED)
             symmetric = (given + given.T) / 2
             held = symmetric.toarray() if pencil.is_dense else SparseMatrix.from_scipy(symmetric)
             pencil = Operator.of(held, mass)
@@ -78,7 +78,7 @@ class Structure:
 
     def _take_damping(self, damping: Damping) -> None:
         if isinstance(damping, ModalDamping):
-            self.ratio = float(damping.ratio)
+            self.modal = damping
         elif isinstance(damping, Rayleigh):
             self.a = float(damping.mass)
             self.b = float(damping.stiffness)
@@ -112,6 +112,12 @@ class Structure:
     @property
     def size(self) -> int:
         return self.pencil.size
+
+    def ratios(self, frequencies: np.ndarray) -> np.ndarray:
+        """The modal damping of modes with these natural frequencies."""
+        return (
+            0 * frequencies if self.modal is None else np.asarray(self.modal.ratio_at(frequencies))
+        )
 
     def mass(self, X: np.ndarray) -> np.ndarray:
         return np.asarray(self.pencil.mass(X))
@@ -161,7 +167,7 @@ def stiffness_uncertainty(stiffness: Matrix | StoredMatrix) -> float:
     values = values[values > 0]
     mantissas = values[:: 1 + len(values) // 4096].astype(float)
     mantissas /= 10 ** np.floor(np.log10(mantissas))
-    floor = max(_CONVERTED, 16 * epsilon(matrix.dtype))
+    floor = max(CONVERTED, 16 * epsilon(matrix.dtype))
     for digits in range(5, 12):
         shifted = mantissas * 10.0 ** (digits - 1)
         # A few entries may have been changed after the export, as by a spring.

@@ -9,8 +9,8 @@ import scipy.linalg
 from jaxqo._support.arrays import shareable_zeros, xp
 from jaxqo.linalg.small import column_norms, safe_divisor, symmetric_part
 from jaxqo.preparation.structures.matrices import Structure
+from jaxqo.solvers.krylov.definite import MASSLESS
 
-MASSLESS = 1e-14  # Of the largest `μ`: smaller ones are rounding, and are raised to this.
 _INDEPENDENT = 1e-7  # The share of a vector that must be new for it to join the basis.
 
 
@@ -146,7 +146,8 @@ class ModalBasis:
         mass = np.maximum(mass, floor)
 
         critical = 2 * np.sqrt(mass * abs(stiffness))
-        own = structure.a * mass + structure.b * stiffness + structure.ratio * critical
+        ratios = structure.ratios(np.sqrt(abs(stiffness) / mass))
+        own = structure.a * mass + structure.b * stiffness + ratios * critical
         # A mass of rounding must not ring.
         own = np.where(massless, np.maximum(own, critical), own)
         coupling = np.zeros_like(M) if structure.rest is None else rotation.T @ rest @ rotation

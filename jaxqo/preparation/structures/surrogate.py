@@ -6,31 +6,32 @@ holds the outputs' own responses, so first derivatives are as accurate as those.
 
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxqo._support.arrays import as_type, decompositions, on_host, to_host, xp
+from jaxqo._support.arrays import as_type, decompositions, lax, xp
 from jaxqo._support.limits import MAX_FULL_MODAL_DOFS
+from jaxqo._support.placement import Placement
 from jaxqo._support.tracing import bucket, has_tracer, held_fixed, replace, set_fields, with_tangent
-from jaxqo._support.types import Array, LinearMap, Real
+from jaxqo._support.types import Array, LinearMap
 from jaxqo.intervals.base import Interval
+from jaxqo.linalg.dense.roots import root_of_diagonal
 from jaxqo.linalg.maps import BlockDiagonal, Product
 from jaxqo.linalg.pencil.operator import Operator
-from jaxqo.linalg.small import identity_like, safe_divisor, symmetric_part
+from jaxqo.linalg.small import identity_like, symmetric_part
 from jaxqo.linalg.sparse.forms import tangent_of_form
-from jaxqo.linalg.sparse.matrix import SparseMatrix, computable
+from jaxqo.linalg.sparse.matrix import SparseMatrix, StoredMatrix, computable, dense
 from jaxqo.models.base import System, mass_times
 from jaxqo.models.damping import ModalDamping, Rayleigh
-from jaxqo.models.quadratic import Outputs, SumOfSquares, quadratic_form
+from jaxqo.models.quadratic import Derivative, Outputs, SumOfSquares, quadratic_form
 from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.prepared import ModalStructure, Prepared
-from jaxqo.preparation.structures.basis import Modal, concrete_modes, traced_modes
+from jaxqo.preparation.structures.basis import Modal
+from jaxqo.preparation.structures.routes import eager_modes, traced_modes
 from jaxqo.solvers.plan import Plan
 
-_MOST_ENTRIES = 1e8  # Of the basis, which with its two images then takes 2.4 GB.
-_MOST_MODES = 1000  # Beyond this, the dense work on the modal model outweighs the sparse solves.
-_FEWEST_MODES = 200  # What even the largest structure is allowed.
 _SPARE = 1.25  # A plan's room for modes, over those that were needed.
 _OUTPUT_FIELDS = ("C", "M", "velocity", "M_velocity", "D")
 
@@ -43,32 +44,46 @@ def modal_surrogate(
     tol: float,
     max_modes: int | None,
     displaced: Array | None,
+    route: Placement | None,
 ) -> Prepared | None:
     """`None` if a concrete system is no symmetric, definite structure.
 
     `B` holds loads, and `displaced` any initial states, which become further columns of it.
     """
-    given = (system, B, outputs, interval, displaced)
+    observed = outputs
+    if isinstance(system, SecondOrderSystem) and system.acceleration is not None:
+        arrays = jnp if has_tracer(system, outputs) else np
+        rows = arrays.hstack([system.acceleration, 0 * system.acceleration])
+        observed = replace(outputs, C=arrays.vstack([outputs.C, rows]))
+    given = (system, B, observed, interval, displaced)
     dofs = system.order // 2
     if has_tracer(given):
         assert max_modes is not None
-        return _modal_model(
-            system, B, outputs, displaced, traced_modes(held_fixed(given), tol, max_modes)
+        # All modes are an exact change of coordinates, which any derivative may hold fixed.
+        is_complete = max_modes == dofs <= MAX_FULL_MODAL_DOFS
+        fixed = lax.stop_gradient(given) if is_complete else held_fixed(given)
+        prepared = _modal_model(
+            system, B, outputs, interval, displaced, traced_modes(fixed, tol, max_modes, route)
         )
+        return prepared.choosing(route=route or (None if is_complete else "host"))
 
-    capacity = int(np.clip(_MOST_ENTRIES / dofs, _FEWEST_MODES, _MOST_MODES))
-    with on_host():
-        modal = concrete_modes(*to_host(given), tol, capacity)
+    modal, route = eager_modes(given, tol)
     if modal is None:
         return None
-    prepared = _modal_model(system, B, outputs, displaced, as_type(modal, B.dtype))
+    prepared = _modal_model(system, B, outputs, interval, displaced, as_type(modal, B.dtype))
     if dofs <= MAX_FULL_MODAL_DOFS:
-        return prepared.choosing(max_modes=dofs)
-    return prepared.choosing(max_modes=min(bucket(int(_SPARE * len(modal.rates))), dofs))
+        return prepared.choosing(max_modes=dofs, route=route)
+    max_modes = min(bucket(int(_SPARE * len(modal.rates))), dofs)
+    return prepared.choosing(max_modes=max_modes, route=route)
 
 
 def _modal_model(
-    system: System, B: Array, outputs: Outputs, displaced: Array | None, modal: Modal
+    system: System,
+    B: Array,
+    outputs: Outputs,
+    interval: Interval,
+    displaced: Array | None,
+    modal: Modal,
 ) -> Prepared:
     """`x' = [[0, Ω], [−K Ω⁻¹, −D]] x + [0, f]`, for `Ω = diag(rates)`."""
     rank = len(modal.rates)
@@ -90,15 +105,20 @@ def _modal_model(
         mass = mass + dE[rank:, rank:]
         damping = damping - dA[rank:, rank:]
         stiffness = stiffness - dA[rank:, :rank] * modal.rates
-        # To first order, E⁻¹ = I − dE.
-        A = A + dA - dE @ A
-        inflow = inflow - dE @ inflow
+        # E is the identity in value, so only derivatives need the solve.
+        both = xp.hstack([A + dA, inflow])
+        standard = with_tangent(both, xp.linalg.solve(identity_like(A) + dE, both))
+        A, inflow = xp.split(standard, [len(A)], 1)
 
-    uncoupled = (
-        not has_tracer(modal) and _is_diagonal(modal.damping) and _is_diagonal(modal.stiffness)
-    )
+    # Outside `jit`, the modes of a derivative are concrete, but a change still couples them.
+    uncoupled = not has_tracer(A) and _is_diagonal(modal.damping) and _is_diagonal(modal.stiffness)
     pencil = Operator.of(_sparse_pairs(A) if uncoupled else A)
-    model = Realization(pencil, inflow, _modal_outputs(outputs, right, rank))
+    outputs = _modal_outputs(outputs, right, rank)
+    model = Realization(pencil, inflow, outputs)
+    acceleration = None
+    if isinstance(system, SecondOrderSystem) and system.acceleration is not None:
+        acceleration = system.acceleration @ modal.shapes
+        model = _with_acceleration(model, A, acceleration, modal.rates, interval)
     # The constructor's checks are for users' matrices, and would cost more than the rest.
     second_order = set_fields(
         object.__new__(SecondOrderSystem),
@@ -106,6 +126,7 @@ def _modal_model(
         damping=damping,
         stiffness=stiffness,
         B=loads,
+        acceleration=acceleration,
         **dict.fromkeys(_OUTPUT_FIELDS),
     )
     return Prepared(
@@ -114,8 +135,25 @@ def _modal_model(
         right=Product((right,)),
         left=Product((left,)),
         error=modal.error,
-        structure=ModalStructure(second_order, model.outputs, modal.rates, modal.passive),
+        structure=ModalStructure(second_order, outputs, modal.rates, modal.passive),
     )
+
+
+def _with_acceleration(
+    model: Realization, A: Array, acceleration: Array, rates: Array, interval: Interval
+) -> Realization:
+    """With `acceleration η''` in the outputs, where `η''` is the lower half of `A x + B u`."""
+    rows = xp.hstack([0 * acceleration, acceleration])
+    outputs = model.outputs
+    derivative = None
+    if interval.is_bounded_band:
+        # A mode moves at its own frequency if that is in the band, and otherwise at the band's.
+        low, high = lax.stop_gradient(interval.ends)
+        gains = xp.clip(rates, xp.min(low), xp.max(high)) ** 2 / rates
+        seen = outputs.C - xp.hstack([acceleration * gains, 0 * acceleration])
+        derivative = Derivative(rows, outputs.C, seen)
+    D = outputs.D + rows @ model.B[:, : model.inputs]
+    return replace(model, outputs=Outputs(outputs.C + rows @ A, outputs.M, D, derivative))
 
 
 def _blocks(a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -167,35 +205,36 @@ def _tangents(
     """Zeros with the derivatives of the projected `A` and `E`."""
     V = modal.shapes
     W = V if modal.duals is None else modal.duals
+
+    def change(X: StoredMatrix, left: Array, right: Array) -> Array:
+        # The sparse rule spares memory, and has no second derivative.
+        is_small = len(V) <= MAX_FULL_MODAL_DOFS
+        return tangent_of_form(dense(X) if is_small and has_tracer(X) else X, left, right)
+
     if isinstance(system, LQOSystem):
         bases = [decompositions.block_diag(X.first, X.second) for X in (left, right)]
-        dA = tangent_of_form(system.A, *bases)
-        return dA, xp.zeros_like(dA) if system.E is None else tangent_of_form(system.E, *bases)
+        dA = change(system.A, *bases)
+        return dA, xp.zeros_like(dA) if system.E is None else change(system.E, *bases)
 
     assert isinstance(system, SecondOrderSystem)
-    dM = tangent_of_form(system.mass, W, V)
-    dK = tangent_of_form(system.stiffness, W, V)
+    dM = change(system.mass, W, V)
+    dK = change(system.stiffness, W, V)
     zero = xp.zeros_like(dM)
     if isinstance(system.damping, Rayleigh | ModalDamping):
         dD = _law_tangent(system.damping, modal.stiffness, dM, dK)
     else:
-        dD = zero if system.damping is None else tangent_of_form(system.damping, W, V)
+        dD = zero if system.damping is None else change(system.damping, W, V)
     dA = _blocks(zero, zero, -dK / modal.rates, -dD)
     return xp.asarray(dA, V.dtype), _blocks(zero, zero, zero, dM)
 
 
 def _law_tangent(law: Rayleigh | ModalDamping, K: Array, dM: Array, dK: Array) -> Array:
     """The change of `a M + b K`, or of `2 ζ M (M⁻¹K)^½`, in modes of unit mass."""
-
-    def change(coefficient: Real) -> Array:
-        return with_tangent(xp.zeros((), K.dtype), xp.asarray(coefficient, K.dtype))
-
+    M = identity_like(K) + dM
     if isinstance(law, Rayleigh):
-        by_coefficients = change(law.mass) * identity_like(K) + change(law.stiffness) * K
-        return law.mass * dM + law.stiffness * dK + by_coefficients
-    frequencies = xp.sqrt(xp.abs(K.diagonal()))
-    sums = frequencies[:, None] + frequencies
-    by_matrices = (dK + xp.outer(frequencies, frequencies) * dM) * xp.where(
-        sums > 0, 2 / safe_divisor(sums), 0
-    )
-    return law.ratio * by_matrices + xp.diag(2 * change(law.ratio) * frequencies)
+        damping = law.mass * M + law.stiffness * (K + dK)
+    else:
+        frequencies = xp.sqrt(xp.abs(K.diagonal()))
+        root = root_of_diagonal(xp.linalg.solve(M, K + dK), frequencies)
+        damping = 2 * M @ law.as_matrix(root, frequencies, lambda values: values) @ root
+    return with_tangent(xp.zeros_like(K), damping)

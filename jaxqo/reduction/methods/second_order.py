@@ -93,7 +93,9 @@ def displacements_of(system: System, balanced: Balanced) -> Displacements:
         rates = xp.ones(system.order // 2, system.dtype)
         passive = xp.zeros((), system.dtype)
         states = prepared.right @ balanced.factors.controllability()
-        outputs = replace(state_outputs(system), D=prepared.model.outputs.D)
+        outputs = state_outputs(system)
+        if system.acceleration is None:  # Constraints may have added to D.
+            outputs = replace(outputs, D=prepared.model.outputs.D)
         to_user = Product()
     else:
         raise OptionError(

@@ -17,20 +17,20 @@ import numpy as np
 from jaxqo._support.arrays import compiled, lax, xp
 from jaxqo._support.limits import MAX_DENSE_STATES
 from jaxqo._support.progress import progress_bar
-from jaxqo._support.tracing import has_tracer, held_fixed, is_traced, pytree, replace, static
+from jaxqo._support.tracing import has_tracer, is_traced, pytree, replace, static
 from jaxqo._support.types import Array, Real
 from jaxqo.balancing.balanced import Balanced
 from jaxqo.balancing.defaults import Case, solve_once
 from jaxqo.balancing.options import Options
 from jaxqo.errors import SingularMassError
 from jaxqo.intervals import working_interval
-from jaxqo.linalg.dense.subspace import Decomposition, balancing_pair, resolved, usable_order
-from jaxqo.linalg.pencil.layouts import DenseLayout
+from jaxqo.linalg.dense.subspace import Decomposition, resolved
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.pencil.stability import require_stable
-from jaxqo.linalg.small import column_norms, epsilon, frobenius, safe_divisor
+from jaxqo.linalg.small import frobenius, safe_divisor
 from jaxqo.linalg.sparse.matrix import entrywise
-from jaxqo.models.realization import Realization, idle_states
+from jaxqo.models.realization import Realization
+from jaxqo.preparation.galerkin import galerkin_model
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.reduction.methods.balanced import balanced_truncation
 from jaxqo.reduction.projection import Projection
@@ -68,6 +68,10 @@ class Mixture:
 
     def truncation(self, trial: Array, order: int, cutoff: float) -> Projection:
         """Balanced truncation with the weights of one row of `TRIALS`."""
+        return balanced_truncation(self.balanced(trial, order, cutoff), order, cutoff)
+
+    def balanced(self, trial: Array, order: int, cutoff: float) -> Balanced:
+        """The mixed Gramians of that row."""
         right = _column_weights(self.Z, self.limited_columns[0], trial[0])
         left = _column_weights(self.Y, self.limited_columns[1], trial[1])
         # Columns of weight zero would only make the SVD larger.
@@ -76,8 +80,7 @@ class Mixture:
         factors = Stored((self.Z * right)[:, columns], (self.Y * left)[:, rows])
         svd = _passing_over(Decomposition.of(hankel), order, trial[2].astype(xp.int32), cutoff)
         zero = xp.zeros((), hankel.dtype)
-        balanced = Balanced(self.prepared, factors, hankel, svd, self.solver, zero, zero)
-        return balanced_truncation(balanced, order, cutoff)
+        return Balanced(self.prepared, factors, hankel, svd, self.solver, zero, zero)
 
 
 def _column_weights(X: Array, limited: int, weight: Array) -> Array:
@@ -128,7 +131,7 @@ def best_stable(
 @compiled(1, 2)
 def first_stable(mixture: Mixture, order: int, cutoff: float, start: Real) -> Projection:
     """Under a trace: the first stable truncation from the trial `start` on."""
-    fixed = held_fixed(mixture)
+    fixed = lax.stop_gradient(mixture)
     trials = xp.asarray(TRIALS, mixture.hankel.dtype)
     trial = lax.while_loop(
         lambda k: ~fixed.truncation(trials[k], order, cutoff).stable & (k < len(trials) - 1),
@@ -158,9 +161,7 @@ def mixture_of(balanced: Balanced, options: Options, order: int, plan: Plan | No
         small = None
         if plan is None or plan.infinite_horizon_solver is None:
             small, U = _galerkin_model(prepared, Z, Y, options)
-        if small is not None and (
-            is_traced(small) or _with_decay(small, options).model.is_stable()
-        ):
+        if small is not None and (is_traced(small) or with_decay(small, options).model.is_stable()):
             prepared, Z, Y = small, U.T @ Z, U.T @ Y
         elif prepared.plan.keeps_constraints:
             raise SingularMassError(
@@ -174,7 +175,7 @@ def mixture_of(balanced: Balanced, options: Options, order: int, plan: Plan | No
         Z = balanced.factors.controllability()
         Y = balanced.factors.observability()
 
-    damped = _with_decay(prepared, options).choosing(assumes_stable=True)
+    damped = with_decay(prepared, options).choosing(assumes_stable=True)
     standard = solve_once(Case(damped, working_interval(None, Z.dtype), solver))
     if not is_traced(damped) and not np.isfinite(standard.error):
         require_stable(damped.model.pencil, damped.model.is_discrete)
@@ -215,23 +216,10 @@ def _galerkin_model(
     spanning = [Z, Y]
     if options.match_steady_state:
         spanning.append(model.pencil.factor(float(model.is_discrete)).solve(model.B))
-    X = xp.hstack([part / safe_divisor(lax.stop_gradient(column_norms(part))) for part in spanning])
-    X = xp.nan_to_num(X)
-    svd = Decomposition.of(X)
-    cutoff = epsilon(X.dtype) ** _DEPENDENT
-    width = usable_order(svd.values, X.shape[1], cutoff)
-    U, values, _ = balancing_pair(X, svd.widened(width), width, cutoff)
-    U = U * xp.sqrt(safe_divisor(values[:width]))
-
-    A = U.T @ model.pencil.apply(U)
-    E = U.T @ model.pencil.mass(U)
-    E = E + idle_states(U) * abs(lax.stop_gradient(E)).max()
-    if not model.is_discrete:
-        A = A - idle_states(U) * abs(lax.stop_gradient(A)).max()
-    return prepared.through(Operator(A, E, DenseLayout()), U.T @ model.B, U, U), U
+    return galerkin_model(prepared, spanning, _DEPENDENT)
 
 
-def _with_decay(prepared: Prepared, options: Options) -> Prepared:
+def with_decay(prepared: Prepared, options: Options) -> Prepared:
     """A free structure has no standard Gramians, but one with slightly more decay has."""
     pencil = prepared.model.pencil
     free = prepared.structure is not None and not prepared.plan.assumes_stable

@@ -7,6 +7,7 @@ from jaxqo._support.modes import padded_width
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.threads import serial_blas
 from jaxqo._support.types import Array, Real
+from jaxqo.intervals import Interval
 from jaxqo.linalg.dense.factors import compress, difference_factor, trimmed
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.small import epsilon
@@ -50,13 +51,13 @@ class AdaptiveADI:
         if not problem.interval.is_unlimited:
             self.rule = self.quadrature.first_rule(problem)
 
-    def factor(self, operator: Pencil, B: Array) -> tuple[Array, Real]:
+    def factor(self, operator: Pencil, B: Array, interval: Interval) -> tuple[Array, Real]:
         """A factor of the Gramian of `(operator, B)`, and its estimated relative error."""
         if self.rule is not None:
             sketch = sketched(np.asarray(B))
             refined, _ = self.quadrature.refine(self.rule, self.problem, operator, sketch)
             self.rule = refined.padded()
-        residual, source_error = first_residual(operator, B, self.problem.interval, self.rule)
+        residual, source_error = first_residual(operator, B, interval, self.rule)
         columns = _Columns(self.problem, signed=self.rule is not None)
         with serial_blas(self.problem.operator.has_sparse_factors):
             missing = self._iterate(operator, residual, columns)

@@ -106,7 +106,7 @@ class ADI(BuiltIn):
         given = dominant_poles(problem, max_steps) if self.dominant else self.shifts
         iteration = AdaptiveADI(problem, given, self.tolerance(problem.dtype), max_steps)
 
-        Z, error = iteration.factor(problem.operator, problem.B)
+        Z, error = iteration.factor(problem.operator, problem.B, problem.interval.on_inputs())
         if self.rank is not None and self.rank < Z.shape[1]:
             Z, dropped = keep_columns(compress(Z), self.rank)
             error = error + dropped
@@ -114,7 +114,7 @@ class ADI(BuiltIn):
         K = dual_source(problem, Z)
         if problem.M:
             K = without_rounding(K)
-        Y, dual_error = iteration.factor(problem.operator.T, K)
+        Y, dual_error = iteration.factor(problem.operator.T, K, problem.interval)
 
         shifts = np.array(iteration.shifts)
         rank = self.rank or bucket(Z.shape[1] + 1)
@@ -129,7 +129,7 @@ def _run(
 ) -> tuple[Stored, Array]:
     """Both Gramians from one step at each shift."""
     operator = problem.operator
-    Z, error = _planned_factor(operator, problem.B, problem.interval, shifts, rule)
+    Z, error = _planned_factor(operator, problem.B, problem.interval.on_inputs(), shifts, rule)
     Z, dropped = keep_columns(Z, rank)
     K = dual_source(problem, Z)
     Y, dual_error = _planned_factor(operator.T, K, problem.interval, shifts, rule)

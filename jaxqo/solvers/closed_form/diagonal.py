@@ -27,7 +27,7 @@ def diagonal_poles(A: StoredMatrix, E: StoredMatrix | None) -> Array | None:
     return None
 
 
-@compiled(2)
+@compiled(2, stage=True)
 def closed_form(problem: Problem, poles: Array, dt: float | None) -> tuple[Factors, Array]:
     """Factors of both Gramians and their error, which is NaN if they do not exist.
 

@@ -11,6 +11,7 @@ from jaxqo.linalg.dense.exponential import expm, finite_gramian
 from jaxqo.linalg.dense.logarithm import band_integral
 from jaxqo.linalg.dense.lyapunov import Lyapunov
 from jaxqo.linalg.small import identity_like
+from jaxqo.solvers.dense.spectra import Excitation
 
 Integrator = Callable[[Array, bool], Array]
 """A map of a symmetric matrix `W`, for `A` or (if the flag is set) for `Aᵀ`."""
@@ -33,14 +34,25 @@ def right_hand_side(interval: Interval, equation: Lyapunov, stable: bool) -> Int
         return lambda W, transpose: xp.tensordot(signs, _moved(transitions, W, transpose), 1)
 
     modal = equation.method != "sign"
-    pieces = zip(lower, upper, strict=True)
-    F = sum(band_integral(A, low, high, stable, modal) for low, high in pieces)
+    F: Array | int
+    if interval.is_spectrum:
+        F = Excitation.of(interval).source(A, identity_like(A), stable, modal)
+    else:
+        pieces = zip(lower, upper, strict=True)
+        F = sum(band_integral(A, low, high, stable, modal) for low, high in pieces)
 
     def in_band(W: Array, transpose: bool) -> Array:
         half = (xp.transpose(F) if transpose else F) @ W
         return half + half.T
 
     return in_band
+
+
+def source_of_inputs(interval: Interval, equation: Lyapunov, B: Array, stable: bool) -> Array:
+    """`R` for `P`, under a spectrum in which each input has a density of its own."""
+    excitation = Excitation.of(interval, B.shape[1])
+    half = excitation.source(equation.A, B, stable, equation.method != "sign") @ B.T
+    return half + half.T
 
 
 def by_doubling(interval: Interval) -> bool:

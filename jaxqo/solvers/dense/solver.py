@@ -2,10 +2,12 @@
 
 from typing import Any, ClassVar
 
-from jaxqo._support.arrays import compiled, lax, xp
+import jax
+
+from jaxqo._support.arrays import compiled, lax, operation, xp
 from jaxqo._support.checks import checked_tolerance, require_memory
-from jaxqo._support.tracing import held_fixed, pytree, set_fields, static
-from jaxqo._support.types import Array, DType
+from jaxqo._support.tracing import pytree, set_fields, static
+from jaxqo._support.types import Array, DType, PyTree
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.dense.factors import psd_factors, trimmed
 from jaxqo.linalg.dense.lyapunov import Lyapunov, Method
@@ -14,7 +16,7 @@ from jaxqo.linalg.pencil.operator import standard_form
 from jaxqo.linalg.pencil.triangular import block_triangular
 from jaxqo.linalg.small import epsilon, frobenius, norm_bound, safe_divisor
 from jaxqo.solvers.base import BuiltIn, InBasis, Solution, Stored
-from jaxqo.solvers.dense.integrals import dense_gramian
+from jaxqo.solvers.dense.integrals import dense_gramian, source_of_inputs
 from jaxqo.solvers.problem import Problem
 
 _MATRICES_AT_ONCE = 24  # The n × n arrays for which a dense solve must find memory.
@@ -87,23 +89,17 @@ def require_dense_memory(size: int, dtype: DType) -> None:
     require_memory(f"A dense solve with {size} states", _MATRICES_AT_ONCE * size**2, dtype, remedy)
 
 
-@compiled(1, 2)
+@compiled(1, 2, stage=True)
 def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBasis, Array]:
     """Square factors and their error. If `checked`, they are NaN where no Gramian exists."""
     interval = problem.interval
     A, equation, right, left = _working_coordinates(problem, method)
     B = left.T @ problem.B
     C = (right.T @ problem.C.T).T
-
-    integrate = dense_gramian(interval, equation, checked)
-    P = integrate(B @ B.T, False)
-    weight = C.T @ C
-    if problem.M:  # They may be many and sparse, so it is `P` that changes coordinates.
-        weight = weight + congruence(right.T, problem.quadratic_weight(congruence(right, P)))
-    Q = integrate(weight, True) if problem.is_observed else weight
+    P, Q = _integrated(problem, equation, right, B, C, checked)
 
     if interval.needs_stability:
-        error, stable = _equation_error(equation, A, *lax.stop_gradient((P, Q, B, C)), interval)
+        error, stable = _equation_error(*lax.stop_gradient((equation, A, P, Q, B, C, interval)))
         if checked:
             error = xp.where(stable & (error < 1), error, xp.nan)
         P = P + 0 * error  # A NaN in the error must reach the factors.
@@ -112,6 +108,32 @@ def dense_factors(problem: Problem, method: Method, checked: bool) -> tuple[InBa
     Z, Y, defect = psd_factors(P, Q)
     error = error + defect + len(A) ** 0.5 * epsilon(A.dtype)
     return InBasis(Stored(Z, Y), right, left), error
+
+
+def dense_gramians(problem: Problem, method: Method) -> tuple[Array, Array]:
+    """`P` and `Q` themselves, in the problem's states."""
+    _, equation, right, left = _working_coordinates(problem, method)
+    C = (right.T @ problem.C.T).T
+    P, Q = _integrated(problem, equation, right, left.T @ problem.B, C, True)
+    return congruence(right, P), congruence(left, Q)
+
+
+def _integrated(
+    problem: Problem, equation: Lyapunov, right: Product, B: Array, C: Array, stable: bool
+) -> tuple[Array, Array]:
+    """Both Gramians in the working coordinates, in which `B` and `C` are given."""
+    interval = problem.interval
+    if interval.inputs is None:
+        integrate = dense_gramian(interval, equation, stable)
+        P = integrate(B @ B.T, False)
+    else:
+        P = equation.solve(source_of_inputs(interval, equation, B, stable))
+        if problem.is_observed:
+            integrate = dense_gramian(interval, equation, stable)
+    weight = C.T @ C
+    if problem.M:  # They may be many and sparse, so it is `P` that changes coordinates.
+        weight = weight + congruence(right.T, problem.quadratic_weight(congruence(right, P)))
+    return P, integrate(weight, True) if problem.is_observed else weight
 
 
 def _working_coordinates(
@@ -144,6 +166,11 @@ def _doubling_error(A: Array, P: Array, B: Array, interval: Interval) -> Array:
     return epsilon(A.dtype) * xp.minimum(lifetime, norm_bound(A) * stop)
 
 
+def _error_and_flag(equation: Lyapunov, *_: PyTree) -> PyTree:
+    return jax.ShapeDtypeStruct((), equation.A.dtype), jax.ShapeDtypeStruct((), bool)
+
+
+@operation(like=_error_and_flag)
 def _equation_error(
     equation: Lyapunov, A: Array, P: Array, Q: Array, B: Array, C: Array, interval: Interval
 ) -> tuple[Array, Array]:
@@ -166,7 +193,7 @@ def _equation_error(
         K = K / xp.sqrt(size)
         whole = (K**2).sum(1) / decays
         if by_solve:  # Only a solve shows how a chain of states passes its input on.
-            whole = xp.fmax(whole, xp.abs(held_fixed(equation).solve(K @ K.T, False).diagonal()))
+            whole = xp.fmax(whole, xp.abs(equation.solve(K @ K.T, False).diagonal()))
         return xp.maximum(error, epsilon(A.dtype) * whole.max() * _rhs_size(interval, equation.A))
 
     return xp.maximum(error_of(P, B, by_solve=True), error_of(Q, C.T, by_solve=False)), stable
@@ -178,4 +205,4 @@ def _rhs_size(interval: Interval, A: Array) -> Array:
         return xp.ones((), A.dtype)
     low, high = lax.stop_gradient(interval.pieces())
     reach = xp.maximum(low.min(), xp.abs(lax.stop_gradient(A).diagonal()).min())
-    return xp.minimum((high - low).sum() / safe_divisor(reach), 1)
+    return interval.peak_weight() * xp.minimum((high - low).sum() / safe_divisor(reach), 1)

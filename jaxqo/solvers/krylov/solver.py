@@ -18,6 +18,7 @@ from jaxqo._support.arrays import (
 )
 from jaxqo._support.checks import checked_tolerance, memory_limit, optional_count, refuse_masked
 from jaxqo._support.modes import padded_width
+from jaxqo._support.placement import staged
 from jaxqo._support.tracing import (
     bucket,
     has_tracer,
@@ -36,11 +37,19 @@ from jaxqo.linalg.small import epsilon, norm_bound, safe_divisor
 from jaxqo.solvers.base import BuiltIn, InBasis, Solution
 from jaxqo.solvers.dense.solver import dense_factors, without_zero_columns
 from jaxqo.solvers.krylov.basis import KrylovBasis, Projection, grown_basis
+from jaxqo.solvers.krylov.definite import (
+    CAPACITIES,
+    DefiniteModel,
+    definite_basis,
+    frequency_range,
+    ritz_modes,
+)
 from jaxqo.solvers.krylov.space import SmallModel
 from jaxqo.solvers.problem import Problem
 
 _SAFETY = 4.0  # Between the worst error sampled in the response and that of a Gramian.
 _SPARE = 1.6  # A plan's capacity over the rank that was needed: nearby data grows another basis.
+_DEFINITE_SPARE = 1.25  # The same where the shifts hardly depend on the data.
 _USUAL_BUDGET = 1536  # The most vectors in a basis, unless the user says.
 _MARGIN = 32.0  # Between the tolerance and the error at which the basis stops growing.
 _BATCH_ENTRIES = 2**23  # Of the columns that are projected at a time: 64 MB.
@@ -56,7 +65,8 @@ class RationalKrylov(BuiltIn):
 
     Poles `s` go where the projected response is worst on the interval, so only what matters there
     is resolved. A pole costs one factorisation, which serves `P` and `Q`. The basis is built on the
-    host, also under a trace. `A + Aᵀ` may be indefinite.
+    host, also under a trace, unless a device can [factor the model](devices.md#meshes) itself.
+    `A + Aᵀ` may be indefinite.
 
     Derivatives are those of the projected model. They are right for singular values, norms and the
     reduced model's behaviour, but not for `V`, `W`, `Z` or `Y` with respect to system matrices.
@@ -109,7 +119,10 @@ class RationalKrylov(BuiltIn):
                 return jax.tree.map(lambda part: np.full(part.shape, np.nan, dtype), shapes)
             return _PaddedBasis.of(found, rank, dtype)
 
-        padded = host_call(grow, shapes, held_fixed(problem), lax.stop_gradient(self.poles))
+        if self._needs_no_host(problem):
+            padded = _definite_basis(held_fixed(problem), tol, rank)
+        else:
+            padded = host_call(grow, shapes, held_fixed(problem), lax.stop_gradient(self.poles))
         small = _projected(problem, padded.rows)
         inner, error = _solve_small(problem.interval, small, padded.without_rows())
         basis = _Basis(padded.rows)
@@ -119,6 +132,8 @@ class RationalKrylov(BuiltIn):
         dtype = problem.dtype
         bytes_per_entry = _BYTES_IF_ASKED if self.rank else _BYTES_BY_DEFAULT
         capacity = min(self.rank or most, memory_limit() // (bytes_per_entry * problem.size))
+        if self._needs_no_host(problem) and (solution := self._solve_definite(problem, capacity)):
+            return solution
         given = None if self.poles is None else np.asarray(self.poles)
         with on_host():
             krylov = KrylovBasis(to_host(problem), self.tolerance(dtype) / _MARGIN, capacity)
@@ -129,10 +144,34 @@ class RationalKrylov(BuiltIn):
         width = min(padded_width(max(found.rank, 1)), len(found.rows))
         padded = _PaddedBasis.of(found, width, dtype)
         small = _padded_model(small, width)
-        inner, error = _solve_small(problem.interval, small, padded.without_rows())
+        with staged(False):
+            inner, error = _solve_small(problem.interval, small, padded.without_rows())
         basis = _Basis(xp.asarray(padded.rows))
         plan = replace(self, poles=found.poles, rank=self.rank or bucket(int(_SPARE * found.rank)))
         return Solution(InBasis(without_zero_columns(inner), basis, basis), error, plan)
+
+    def _needs_no_host(self, problem: Problem) -> bool:
+        return problem.operator.is_definite and self.poles is None
+
+    def _solve_definite(self, problem: Problem, most: int) -> Solution | None:
+        """By the device's method, unless that misses the tolerance with this many vectors."""
+        tol = self.tolerance(problem.dtype) / _MARGIN
+        for capacity in sorted({min(capacity, most) for capacity in CAPACITIES}):
+            padded = _definite_basis(problem, tol, capacity)
+            rank = int((padded.is_padding == 0).sum())
+            if padded.error <= tol or rank < capacity:
+                break
+        if not (padded.error <= tol and rank):
+            return None
+        rows = padded.rows[:rank]
+        none = np.zeros((rank, rank), rows.dtype)
+        padded = padded._replace(rows=None, is_padding=none[0], correction=none)
+        with staged(False):
+            inner, error = _solve_small(problem.interval, _projected_at_once(problem, rows), padded)
+        plan = replace(self, rank=self.rank or bucket(int(_DEFINITE_SPARE * rank)))
+        return Solution(
+            InBasis(without_zero_columns(inner), _Basis(rows), _Basis(rows)), error, plan
+        )
 
     def exposed(self, factor: Array) -> Array:
         return cast(Array, _warn_if_differentiated(factor))
@@ -181,6 +220,34 @@ def _padded_model(small: SmallModel, width: int) -> SmallModel:
     B = np.pad(small.B, (more, (0, 0)))
     C = np.pad(small.C, ((0, 0), more))
     return SmallModel(A, E, B, C, M)
+
+
+@compiled(1, 2, stage=True)
+def _definite_basis(problem: Problem, tol: float, capacity: int) -> _PaddedBasis:
+    """The Ritz vectors of a symmetric, definite model, which are orthonormal in `E`."""
+    pencil = problem.operator
+    assert isinstance(pencil, Operator)
+    model = DefiniteModel(pencil, problem.B, problem.C, problem.M)
+    basis, error = definite_basis(model, problem.interval, (tol, tol), capacity)
+    modes = ritz_modes(basis)
+    rows = (basis.V @ (modes.rotation / xp.sqrt(modes.mass))).T
+    is_padding = (np.arange(capacity) >= basis.rank).astype(problem.dtype)
+    energies = xp.zeros(2, problem.dtype)
+    if problem.interval.is_time:  # The basis covers all times from zero.
+        decays = 2 * (modes.stiffness / modes.mass + frequency_range(problem.interval)[2])
+        sources = (rows @ problem.B, rows @ problem.C.T)
+        energies = xp.stack([(X**2 / decays[:, None]).sum() for X in sources])
+    return _PaddedBasis(rows, is_padding, xp.zeros_like(modes.rotation), error, energies)
+
+
+def _projected_at_once(problem: Problem, rows: Array) -> SmallModel:
+    """`_projected`, for a concrete basis."""
+    V = rows.T
+    pencil = problem.operator
+    M = tuple(rows @ (M @ V) for M in problem.M)
+    return SmallModel(
+        rows @ pencil.apply(V), rows @ pencil.mass(V), rows @ problem.B, problem.C @ V, M
+    )
 
 
 @compiled()

@@ -75,7 +75,7 @@ def _errors(F: Array, weights: Array, lengths: Sequence[int]) -> Array:
     return xp.where(vanished, 1, errors + rounding)
 
 
-@compiled(3)
+@compiled(3, stage=True)
 def _trial(
     problem: Problem, alpha: Array, damping: Array | None, lengths: tuple[int, ...]
 ) -> Array:

@@ -18,11 +18,12 @@ from jaxqo.linalg.dense.factors import (
     principal_rotation,
 )
 from jaxqo.linalg.flow import has_many_blocks, laguerre_coefficients
+from jaxqo.linalg.pencil.operator import Resolvent
 from jaxqo.linalg.pencil.protocol import Inverse
 from jaxqo.linalg.small import epsilon, frobenius, side_by_side
 from jaxqo.solvers.base import BuiltIn, Solution
 from jaxqo.solvers.laguerre.plan import choose_series, series_errors
-from jaxqo.solvers.laguerre.weights import laguerre_weights
+from jaxqo.solvers.laguerre.weights import input_mixing, laguerre_weights
 from jaxqo.solvers.problem import Drive, Problem
 
 _DEFAULT_MAX_TERMS = 512
@@ -80,7 +81,7 @@ class Laguerre(BuiltIn):
 
     def run(self, problem: Problem) -> Solution:
         assert self.terms is not None
-        alpha, damping = self._series(problem)
+        alpha, damping = self.scales(problem)
         factors, error = _run(problem, alpha, damping, self.terms, self.rank)
         return Solution(factors, error, self)
 
@@ -99,7 +100,7 @@ class Laguerre(BuiltIn):
         """The solver with `alpha`, `terms` and `damping` chosen, unless the first two are given."""
         if self.planned:
             return self
-        alpha, damping = self._series(problem)
+        alpha, damping = self.scales(problem)
         budget = self.max_terms or _DEFAULT_MAX_TERMS
         tol = self.tolerance(problem.dtype)
         alpha, terms, damping = choose_series(problem, alpha, damping, self.terms, budget, tol)
@@ -110,7 +111,7 @@ class Laguerre(BuiltIn):
         assert self.terms is not None
         if self.rank is not None or self.terms * problem.B.shape[1] <= _WIDE:
             return self
-        alpha, damping = self._series(problem)
+        alpha, damping = self.scales(problem)
         Z = _compressed_factor(problem, alpha, damping, self.terms)
         rank = numerical_rank(Z, epsilon(problem.dtype) ** 0.5)
         return replace(self, rank=bucket(rank + _SPARE_COLUMNS))
@@ -121,7 +122,7 @@ class Laguerre(BuiltIn):
         remedy = "Pass fewer terms, or leave them out to have them chosen."
         require_memory(f"Laguerre with {terms} terms", entries, dtype, remedy)
 
-    def _series(self, problem: Problem) -> tuple[Any, Any]:
+    def scales(self, problem: Problem) -> tuple[Any, Any]:
         """`alpha` and `damping` in the problem's type, once they are known to suit it."""
         self._require_memory(problem.B.size, problem.dtype)
         if self.damping is not None and problem.interval.needs_stability:
@@ -164,7 +165,7 @@ class Hankel:
         rows = lax.map(block_row, xp.arange(terms))
         return xp.tensordot(self.weights.T, rows, 1).reshape(-1, rows.shape[-1])
 
-    @compiled(compile_if=lambda self, left, _: has_many_blocks(self.resolvent.operator))
+    @compiled(compile_if=lambda self, left, _: _is_compiled(self.resolvent))
     def lift(self, left: Array, right: Array) -> tuple[Array, Array]:
         """`Y left` by Horner's rule in the dual Cayley transform, and `Z right`."""
         dual = self.resolvent.T
@@ -189,6 +190,11 @@ class Hankel:
         return at_most_square(side_by_side(xp.tensordot(self.weights.T, F, 1)))
 
 
+def _is_compiled(resolvent: Inverse) -> bool:
+    on_device = isinstance(resolvent, Resolvent) and resolvent.is_resident
+    return on_device or has_many_blocks(resolvent.operator)
+
+
 def _expand(
     problem: Problem, alpha: Array, damping: Array | None, terms: int
 ) -> tuple[Inverse, Array, Array, Array]:
@@ -200,19 +206,24 @@ def _expand(
     return resolvent, F, longer, longer[:terms] @ rotation
 
 
-@compiled(3)
+@compiled(3, stage=True)
 def _compressed_factor(problem: Problem, alpha: Array, damping: Array | None, terms: int) -> Array:
     _, F, _, weights = _expand(problem, alpha, damping, terms)
+    mixing = input_mixing(problem.interval, terms, alpha, problem.B.shape[1])
+    if mixing is not None:
+        return compress(side_by_side(F[:terms]) @ mixing)
     return compress(side_by_side(xp.tensordot(weights.T, F[:terms], 1)))
 
 
-@compiled(3, 4)
+@compiled(3, 4, stage=True)
 def _run(
     problem: Problem, alpha: Array, damping: Array | None, terms: int, rank: int | None
 ) -> tuple[Hankel, Array]:
     resolvent, F, longer, weights = _expand(problem, alpha, damping, terms)
     size, inputs = problem.B.shape
-    mixing = xp.kron(weights, xp.eye(inputs, dtype=problem.dtype))
+    mixing = input_mixing(problem.interval, terms, alpha, inputs)
+    if mixing is None:
+        mixing = xp.kron(weights, xp.eye(inputs, dtype=problem.dtype))
     Z = side_by_side(F[:terms]) @ mixing
     dropped: Array = xp.zeros((), problem.dtype)
     if min(size, rank or size) < terms * inputs:

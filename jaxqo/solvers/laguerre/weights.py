@@ -1,8 +1,11 @@
 """The Gram matrix of the Laguerre functions on an interval."""
 
+from typing import cast
+
 import numpy as np
 
 from jaxqo._support.arrays import lax, vmap, xp
+from jaxqo._support.tracing import held_fixed
 from jaxqo._support.types import Array
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.rules import gauss_legendre, laguerre_functions
@@ -38,17 +41,43 @@ def _in_time(interval: Interval, terms: int, alpha: Array, damping: Array | None
 
 def _in_band(interval: Interval, terms: int, alpha: Array) -> Array:
     """Weighted samples for `D̄ₖₗ = (1/π) ∫ (−1)^{k−l} cos((k − l) θ) dθ`, `θ = 2 arctan(ν/α)`."""
-    nodes, weights = gauss_legendre(int(0.9 * terms) + 24, alpha.dtype)
+    functions = _band_samples(interval, terms, alpha)[1]
+    return side_by_side(xp.stack([functions.real, functions.imag], 1))
+
+
+def input_mixing(interval: Interval, terms: int, alpha: Array, inputs: int) -> Array | None:
+    """In place of `L ⊗ I`, a square factor for inputs that each have a density of their own."""
+    if interval.inputs is None:
+        return None
+    frequencies, functions = _band_samples(interval, terms, alpha)
+    pieces = xp.arange(len(frequencies))[:, None]
+    factors = interval.on_inputs().input_factors(pieces, frequencies, inputs)
+    if factors is None:
+        return None
+    samples = xp.einsum("pkn,pnml->kmpnl", functions, factors).reshape(terms * inputs, -1)
+    samples = xp.hstack([samples.real, samples.imag])
+    return cast(Array, samples @ xp.linalg.qr(held_fixed(samples.T))[0])
+
+
+def _band_samples(interval: Interval, terms: int, alpha: Array) -> tuple[Array, Array]:
+    """Frequencies `(pieces, nodes)`, and weighted `(−1)ᵏ e^{−jkθ}`, `(pieces, terms, nodes)`."""
+    count = int(0.9 * terms) + 24
+    nodes, weights = gauss_legendre(count, alpha.dtype)
+    if interval.is_spectrum:  # A power law needs nodes near its lower end.
+        nodes, weights = gauss_legendre(2 * count, alpha.dtype)
+        nodes, weights = nodes**2, 2 * nodes * weights
     k = np.arange(terms, dtype=alpha.dtype)[:, None]
 
-    def piece(low: Array, high: Array) -> Array:
+    def piece(index: Array, low: Array, high: Array) -> tuple[Array, Array]:
         endless = xp.isinf(high)
         high = xp.where(endless, low + 1, high)
         # The difference of two arctangents, in a form that does not cancel in a narrow band.
         finite = xp.arctan2(alpha * (high - low), alpha**2 + low * high)
         width = 2 * xp.where(endless, xp.arctan2(alpha, low), finite)
-        phase = k * (2 * xp.arctan2(low, alpha) + width * nodes)
-        size = (-1) ** k * safe_sqrt(width * weights / xp.pi)
-        return xp.stack([size * xp.cos(phase), size * xp.sin(phase)])
+        angles = 2 * xp.arctan2(low, alpha) + width * nodes
+        frequencies = alpha * xp.tan(angles / 2)
+        density = interval.weights(index, frequencies) / xp.pi
+        size = (-1) ** k * safe_sqrt(width * weights * density)
+        return frequencies, lax.complex(size * xp.cos(k * angles), -size * xp.sin(k * angles))
 
-    return side_by_side(vmap(piece)(*interval.pieces()))
+    return vmap(piece)(xp.arange(interval.piece_count), *interval.pieces())

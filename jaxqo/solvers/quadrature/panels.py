@@ -15,7 +15,14 @@ from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.rules import gauss_legendre
 from jaxqo.linalg.small import safe_divisor, safe_sqrt, side_by_side
 from jaxqo.solvers.problem import SKETCH_COLUMNS
-from jaxqo.solvers.quadrature.sampling import Panel, Sweep, band_nodes, begin_sweep, sample_panel
+from jaxqo.solvers.quadrature.sampling import (
+    Panel,
+    Sweep,
+    band_nodes,
+    begin_sweep,
+    sample_panel,
+    weighted_roots,
+)
 
 _RINGING = 1e-4  # While the last panel has this fraction of the energy, the rest may hold any.
 _PANELS_PER_TOLERANCE = 16  # The errors of panels add up, so each gets this part of the tolerance.
@@ -84,15 +91,26 @@ class Rule:
         first = rows[:, 1:2]
         last = rows[:, 2:]
         if not interval.is_time:
-            return band_nodes(
-                lower[segment, None], upper[segment, None], first, last, rate, self.nodes
+            piece = segment[:, None]
+            frequencies, roots = band_nodes(
+                lower[piece], upper[piece], first, last, rate, self.nodes
             )
+            return frequencies, weighted_roots(interval, piece, frequencies, roots)
+
         fractions, weights = gauss_legendre(self.nodes, lower.dtype)
         edges = xp.concatenate([0 * lower[:1], xp.stack([lower, upper], 1).ravel()])
         lengths = xp.where(xp.isinf(edges[1:]), 1 / rate, xp.diff(edges))[segment, None]
         is_gap = (segment % 2 == 0)[:, None]
         roots = safe_sqrt(xp.where(is_gap, 0, lengths) * (last - first) * weights)
         return edges[segment, None] + lengths * (first + (last - first) * fractions), roots
+
+    def mixing_inputs(self, interval: Interval, X: Array) -> Array:
+        """Responses `(..., panels, nodes, m)` to the inputs, with each input's own density."""
+        if interval.inputs is None:
+            return X
+        piece = self._constants(X.real.dtype)[0][:, :1].astype(xp.int32)
+        factors = interval.on_inputs().input_factors(piece, self.points(interval)[0], X.shape[-1])
+        return X if factors is None else xp.einsum("...pnm,pnmk->...pnk", X, factors)
 
     def refined(
         self, operator: Pencil, B: Array, interval: Interval, tol: float, budget: int
@@ -118,7 +136,7 @@ class Rule:
                     interval, operator, sweep, np.array(row, B.dtype), rate, self.nodes, self.mesh
                 )
                 middle = float(B.dtype.type((lower + upper) / 2))
-                within_budget = len(accepted) + len(waiting) + 2 <= budget
+                within_budget = len(accepted) + len(waiting) + 2 <= budget + interval.extra_panels
                 can_split = within_budget and lower + _NARROWEST_PANEL < middle < upper
                 started_well = np.isfinite(np.asarray(sweep.state)).all()
                 if can_split and started_well and not _is_resolved(panel, total, panel_tol):

@@ -47,7 +47,7 @@ def solve_around_poles(problem: Problem) -> Solution:
             break
     assert rule is not None
 
-    Z, error = _folded_samples(rule, problem.operator, problem.B, problem.interval)
+    Z, error = _folded_samples(rule, problem.operator, problem.B, problem.interval.on_inputs())
     drive = problem.drive(Z).full()
     if problem.M:
         drive = trimmed(compress(drive), epsilon(problem.dtype) ** 0.5)
@@ -82,6 +82,8 @@ def rule_around(
     poles: np.ndarray, interval: Interval, max_panels: int, ellipse: float = _ELLIPSE
 ) -> Rule | None:
     """A rule that resolves all responses with these poles, unless it takes too many panels."""
+    max_panels += interval.extra_panels
+    poles = np.append(poles, interval.singularities())
     poles = np.unique(poles.real + 1j * abs(poles.imag))
     sizes = abs(poles[poles != 0])
 

@@ -43,7 +43,7 @@ def first_panels(interval: Interval) -> list[tuple[float, float, float]]:
 
     In time, even segments are the gaps before the pieces, crossed only to carry the state along.
     """
-    segments = np.size(interval.ends[0])
+    segments = interval.piece_count
     if interval.is_time:
         segments *= 2
     return [(segment, 0.0, 1.0) for segment in range(segments)]
@@ -63,7 +63,7 @@ def _is_worth_compiling(interval: Interval, operator: Pencil, *rest: object) -> 
     return has_many_blocks(operator) or rest[-1] is not None
 
 
-@compiled(5, 6, compile_if=_is_worth_compiling)
+@compiled(5, 6, stage=True, compile_if=_is_worth_compiling)
 def sample_panel(
     interval: Interval,
     operator: Pencil,
@@ -145,10 +145,24 @@ def _in_band(
     mesh: Mesh | None,
 ) -> tuple[Sweep, Panel]:
     """Samples `√w (jνE − A)⁻¹ B`, whose two highest Legendre coefficients estimate the error."""
-    low, high = (ends[row[0].astype(xp.int32)] for ends in interval.pieces())
+    piece = row[0].astype(xp.int32)
+    low, high = (ends[piece] for ends in interval.pieces())
     frequencies, roots = band_nodes(low, high, row[1], row[2], rate, nodes)
+    roots = weighted_roots(interval, piece, frequencies, roots)
     states = state_responses(operator, sweep.state, frequencies, mesh) * roots[:, None, None]
+    acting = states
+    factors = interval.input_factors(piece, frequencies, states.shape[2])
+    if factors is not None:
+        states = states @ factors
+        acting = states @ factors.conj().mT
     fixed = lax.stop_gradient(states)
     tail = frobenius(xp.tensordot(legendre_tail(nodes, row.dtype), fixed, 1))
     panel = Panel(xp.concatenate([states.real, states.imag]), frobenius(fixed) ** 2, tail**2)
-    return Sweep(sweep.state, sweep.actions + xp.tensordot(roots, states.real, 1)), panel
+    return Sweep(sweep.state, sweep.actions + xp.tensordot(roots, acting.real, 1)), panel
+
+
+def weighted_roots(interval: Interval, piece: Array, frequencies: Array, roots: Array) -> Array:
+    """The roots of a band's quadrature weights, with those of a spectrum's density."""
+    if not interval.is_spectrum:
+        return roots
+    return roots * safe_sqrt(xp.asarray(interval.weights(piece, frequencies)))

@@ -154,7 +154,7 @@ class Streamed:
         blocks = self.rule.sweep(self.operator, B, self.interval, seen)[0]
         return cast(Array, blocks.reshape(-1, B.shape[1]))
 
-    @compiled(compile_if=lambda self: has_many_blocks(self.operator))
+    @compiled(stage=True, compile_if=lambda self: has_many_blocks(self.operator))
     def cross(self) -> Array:
         return self.observe(self.operator.mass(self.Z))
 
@@ -176,10 +176,11 @@ def _dual_sketch(problem: Problem, Z: Array) -> Array:
     return problem.drive(Z).sketch()
 
 
-@compiled(compile_if=lambda problem, _: has_many_blocks(problem.operator))
+@compiled(stage=True, compile_if=lambda problem, _: has_many_blocks(problem.operator))
 def _factor(problem: Problem, rule: Rule) -> tuple[Array, Array]:
     """The compressed samples `Z`, and the rule's error."""
-    blocks, sweep, error = rule.sweep(problem.operator, problem.B, problem.interval, lambda X: X)
+    interval = problem.interval.on_inputs()
+    blocks, sweep, error = rule.sweep(problem.operator, problem.B, interval, lambda X: X)
     Z = compress(side_by_side(blocks))
     if problem.interval.is_unlimited and needs_stability_guard():
         fixed = lax.stop_gradient((problem, sweep.actions, Z, rule.rate))
@@ -199,7 +200,7 @@ def _unstable_fraction(problem: Problem, integral: Array, Z: Array, rate: Real) 
     return 2 * rate * (frobenius(missing) / safe_divisor(frobenius(Z))) ** 2
 
 
-@compiled(4, compile_if=lambda problem, *_: has_many_blocks(problem.operator))
+@compiled(4, stage=True, compile_if=lambda problem, *_: has_many_blocks(problem.operator))
 def _complete(
     problem: Problem, rule: Rule, Z: Array, error: Array, rank: int | None
 ) -> tuple[Stored | Streamed, Array]:
