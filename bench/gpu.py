@@ -1,8 +1,10 @@
 """Compile each device path for an A100, with no GPU. Nothing runs, so this gives no times."""
 
 import importlib.metadata
+import math
 import os
 import re
+from unittest import mock
 
 from bench import problems
 from bench.harness import library, options, publish
@@ -28,6 +30,9 @@ A100 = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
 }
+PEAK_FLOPS = 19.5e12  # Float64 on tensor cores, from NVIDIA's data sheet.
+PEAK_BYTES = A100["memory_bandwidth"]
+MESH_WORK = []
 
 
 def absent_device():
@@ -109,6 +114,67 @@ def analysis():
     return loss, (jq.benchmarks.mass_spring_damper(100),)
 
 
+def mesh(system, interval, order):
+    """With the plan that a GPU would make. Its band work is noted in `MESH_WORK`."""
+    jq = library()
+    from jaxqo.linalg.pencil import placing
+    from jaxqo.preparation.structures import routes
+    from jaxqo.solvers.krylov import definite
+
+    # The same algorithm in NumPy gives the plan sooner, and shows its steps.
+    with (
+        mock.patch.dict(os.environ, JAXQO_EMULATE_GPU="1"),
+        mock.patch.object(placing, "MIN_DEVICE_SPARSE_STATES", math.inf),
+        mock.patch.object(routes, "MIN_DEVICE_SPARSE_STATES", math.inf),
+        mock.patch.object(routes, "CAPACITIES", definite.CAPACITIES[1:2]),
+        mock.patch.object(definite, "_step", wraps=definite._step) as steps,
+    ):
+        plan = jq.reduce(system, order, interval).solver
+    if isinstance(plan, jq.ADI):  # Each Gramian takes each shift, and two more for its error.
+        each = len(plan.shifts) + 2
+        work = band_work(system.A, 2 * each, 2 * each, (system.inputs + system.outputs) / 2)
+    else:
+        shifts = {id(call.args[1]) for call in steps.call_args_list}
+        work = band_work(system.stiffness, len(shifts), steps.call_count, 12)
+    MESH_WORK.append({"states": system.order} | work)
+
+    def loss(system):
+        with jq.sharding.placement("device"):
+            return jq.reduce(system, order, interval, solver=plan).singular_values[:4].sum()
+
+    return loss, (system,)
+
+
+def band_work(matrix, factorisations, solves, columns):
+    """The block Cholesky's work for the value, and its time at an A100's peaks."""
+    from jaxqo.linalg.pencil.structure import mesh_layout
+
+    blocks, width = mesh_layout(matrix.pattern).tiling.padding.shape
+    # A step takes two products, a Cholesky factor and its inverse. A solve reads the factors twice.
+    operations = blocks * width**2 * (factorisations * 16 / 3 * width + solves * 8 * columns)
+    traffic = 8 * blocks * width**2 * 4 * (factorisations + solves)
+    return {
+        "blocks": f"{blocks} of {width}",
+        "factorisations": factorisations,
+        "solves": solves,
+        "Gflop": operations / 1e9,
+        "GB moved": traffic / 1e9,
+        "least ms, calculated": 1e3 * max(operations / PEAK_FLOPS, traffic / PEAK_BYTES),
+    }
+
+
+def solid():
+    from tests.models import solid
+
+    jq, (M, K, force, top) = library(), solid((48, 16, 4))
+    system = jq.SecondOrderSystem(M, jq.Rayleigh(10, 2e-6), K, force, M=top)
+    return mesh(system, jq.FrequencyBand.hz(400, 2000), 16)
+
+
+def rail():
+    return mesh(library().LQOSystem(**problems.rail(20209)), None, 20)
+
+
 def paths():
     jq = library()
     time, band, space = jq.TimeInterval(0, 2), jq.FrequencyBand(3, 4), jq.benchmarks.space_structure
@@ -126,6 +192,8 @@ def paths():
             lambda: planned(space(), time, 40, jq.Quadrature()),
         ),
         "adi": ("ADI BT, banded, n = 10 000", rod),
+        "solid": ("solid FLBT, 12 240 coordinates", solid),
+        "rail": ("rail BT, n = 20 209", rail),
         "layers": ("8 layers of 256 complex states", layers),
         "batch": ("256 systems, n = 32, TLBT", batch),
         "analysis": ("norm, response and simulation, n = 200", analysis),
@@ -166,12 +234,17 @@ def main():
 
     cases, device, rows = paths(), absent_device(), []
     for name in options(__doc__, cases).only:
+        if name == "rail" and not problems.data_file("rail/rail_20209.mat"):
+            print("rail: skipped; set JAXQO_DATA")
+            continue
         title, make = cases[name]
         loss, arguments = make()
         gradient = jax.value_and_grad(loss, range(len(arguments)))
         for kind, function in (("value", loss), ("with gradient", gradient)):
             rows.append({"path": title, "program": kind} | facts(function, arguments, device))
     publish("gpu", rows)
+    if MESH_WORK:
+        publish("meshes", MESH_WORK)
 
 
 if __name__ == "__main__":

@@ -4,19 +4,25 @@ import argparse
 import functools
 import importlib.metadata
 import importlib.util
+import io
 import json
 import multiprocessing
 import os
 import platform
 import resource
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-RESULTS = Path(__file__).parents[1] / "build" / "bench"
+ROOT = Path(__file__).parents[1]
+RELEASE_0_2_0 = "3542e7d"
+RESULTS = ROOT / "build" / "bench"
 _ENOUGH_SECONDS = 4
 
 
@@ -50,6 +56,19 @@ def library():
     jax.config.update("jax_default_device", jax.devices(os.environ.get("BENCH_DEVICE", "cpu"))[0])
     warnings.simplefilter("ignore", jaxqo.errors.JaxqoWarning)  # Accuracy is measured instead.
     return jaxqo
+
+
+def measure_release(commit, prepare, *arguments):
+    """`measure` with an earlier release of the package, from the repository's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxqo"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        sys.path.insert(0, folder)  # A spawned process inherits the path.
+        try:
+            return measure(prepare, *arguments)
+        finally:
+            sys.path.remove(folder)
 
 
 def measure(prepare, *arguments, warm=True):

@@ -144,3 +144,29 @@ def squared_mean(size):
             jq.LQOSystem(A, np.eye(1, size)[0], M=jq.SumOfSquares(np.full(size, 1 / size))), 8
         ).info.error_estimate
     )
+
+
+def design_loop(size=2000):
+    """The value and gradient of a string's norm through a planned reduction."""
+    import jax
+
+    jq = library()
+    K = 1e4 * size * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
+    M, band = sp.eye_array(size) / size, jq.FrequencyBand.hz(80, 220)
+    system = jq.SecondOrderSystem(M, jq.Rayleigh(2.0), K, np.eye(1, size, 400)[0], M=M)
+    plan = jq.reduce(system, 8, band, second_order=True).solver
+
+    def loss(values):
+        design = system.replace(stiffness=system.stiffness.with_values(values))
+        return jq.h2_norm(jq.reduce(design, 8, band, solver=plan, second_order=True).rom, band)
+
+    run = jax.jit(jax.value_and_grad(loss))
+    return lambda: float(jax.block_until_ready(run(system.stiffness.values))[0])
+
+
+def simulation(model, even):
+    """2000 times, evenly spaced or at random."""
+    jq, random = library(), np.random.default_rng(0)
+    times = np.linspace(0, 20, 2000) if even else np.sort(random.uniform(0, 20, 2000))
+    system, u = jq.LQOSystem(**model), np.sin(times)[:, None]
+    return lambda: np.asarray(jq.simulate(system, u, times))

@@ -11,9 +11,19 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
-from bench import ours, peers, problems
-from bench.harness import Measurement, library, measure, options, publish
+from bench import families, ours, peers, problems
+from bench.harness import (
+    RELEASE_0_2_0,
+    Measurement,
+    library,
+    measure,
+    measure_release,
+    options,
+    publish,
+)
+from bench.parts import superelement
 
 _PYMOR_SCRIPT = """
 import sys, scipy.io
@@ -241,6 +251,13 @@ def stable():
             yield row(f"stable beam, {interval[0]}", 1 / 3, mine, {"the plain call": plain})
 
 
+def uneven():
+    if problems.data_file("slicot/beam.mat"):
+        model = problems.plain(library().benchmarks.clamped_beam())
+        mine, even = (measure(ours.simulation, model, spaced) for spaced in (False, True))
+        yield row("simulate the beam at uneven times", 1 / 5, mine, {"at even ones": even})
+
+
 def rail(size):
     if problems.data_file(f"rail/rail_{size}.mat"):
         model = problems.rail(size)
@@ -261,6 +278,45 @@ def batch():
         error,
         reference,
     )
+    earlier = measure_release(RELEASE_0_2_0, ours.batched, models, 6, interval)
+    yield row("its first call", 2.0, first_call(mine), {"0.2.0": first_call(earlier)}, error)
+
+
+def first_call(measured):
+    return measured._replace(seconds=measured.first_seconds)
+
+
+def design():
+    mine, earlier = measure(ours.design_loop), measure_release(RELEASE_0_2_0, ours.design_loop)
+
+    def error(value):
+        return abs(value / earlier.answer - 1)
+
+    name = "design loop, 2000 coordinates"
+    rivals = {"0.2.0": first_call(earlier)}
+    yield row(f"{name}, first call", 4.0, first_call(mine), rivals, error, reference)
+    yield row(f"{name}, a step", None, mine, {"0.2.0": earlier}, error, reference)
+
+
+def stress():
+    from bench import stresses
+
+    model = stresses.problem((80, 28, 6))
+    exact = measure(stresses.ours, *model, warm=False).answer
+    rivals = {"eigsh, modal superposition": measure(stresses.modal, *model, warm=False)}
+    mine = measure(stresses.ours, *model)
+
+    def error(field):
+        return float(abs(field - exact).max() / exact.max())
+
+    name = f"RMS von Mises field, {len(model[2])} coordinates"
+    yield row(name, 3.0, mine, rivals, reference, error, megabytes=3000)
+    gradient, value = (measure(stresses.traced, *model, wanted) for wanted in (True, False))
+    yield row("its gradient", 1 / 2, gradient, {"its value": value}, error)
+    tenfold = measure(stresses.ours, *model[:3], scipy.sparse.vstack([model[3]] * 10, "csr"))
+    yield row("the same job at ten times the points", 1 / 10, tenfold, {"its points": mine})
+    many, few = (measure(stresses.field_alone, *model, copies) for copies in (10, 1))
+    yield row("the field alone, at ten times the points", 1 / 10, many, {"its points": few})
 
 
 def process(*arguments, runs=3):
@@ -331,14 +387,19 @@ WORKLOADS = {
         limited,
         space,
         batch,
+        design,
+        stress,
         layers,
         stable,
+        uneven,
         solid,
         large,
         cube,
     )
 }
 WORKLOADS |= {f"rail-{size}": functools.partial(rail, size) for size in (20209, 79841)}
+WORKLOADS |= {"family-package": families.package, "family-study": families.study}
+WORKLOADS["superelement"] = functools.partial(superelement, row)
 
 if __name__ == "__main__":
     rows = []
