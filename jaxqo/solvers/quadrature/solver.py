@@ -26,6 +26,7 @@ from jaxqo.linalg.pencil.spectrum import typical_rate
 from jaxqo.linalg.small import epsilon, frobenius, map_blocks, safe_divisor, side_by_side
 from jaxqo.solvers.base import BuiltIn, Solution, Stored
 from jaxqo.solvers.problem import Drive, Problem
+from jaxqo.solvers.quadrature.blockwise import Blockwise
 from jaxqo.solvers.quadrature.panels import Rule
 from jaxqo.solvers.quadrature.sampling import first_panels
 
@@ -203,7 +204,7 @@ def _unstable_fraction(problem: Problem, integral: Array, Z: Array, rate: Real) 
 @compiled(4, stage=True, compile_if=lambda problem, *_: has_many_blocks(problem.operator))
 def _complete(
     problem: Problem, rule: Rule, Z: Array, error: Array, rank: int | None
-) -> tuple[Stored | Streamed, Array]:
+) -> tuple[Stored | Streamed | Blockwise, Array]:
     """Both factors from `Z`, and the larger of their errors."""
     operator = problem.operator
     interval = problem.interval
@@ -218,5 +219,7 @@ def _complete(
         return Stored(Z, Y, operator.mass(Z)), xp.maximum(error, dual_error)
     fixed = lax.stop_gradient((operator.T, drive.sketch(), interval))
     sizes, _, dual_error = rule.sweep(*fixed, frobenius)
-    factors = Streamed(rule, operator, interval, drive, Z, frobenius(sizes))
-    return factors, xp.maximum(error, dual_error)
+    error = xp.maximum(error, dual_error)
+    if Blockwise.suits(problem, rule):
+        return Blockwise.of(problem, rule, drive, Z, frobenius(sizes)), error
+    return Streamed(rule, operator, interval, drive, Z, frobenius(sizes)), error
