@@ -16,10 +16,15 @@ _SLOW_IN_A_STRUCTURE = 0.5
 _SLOW_ELSEWHERE = 1e-4
 
 
-def allows_poles(prepared: Prepared, interval: Interval, solver: Solver | None = None) -> bool:
-    """Whether a concrete model is stable; if not, raise unless the interval is a suitable band."""
+def allows_poles(
+    prepared: Prepared, interval: Interval, solver: Solver | None = None, thorough: bool = False
+) -> bool:
+    """Whether a concrete model is stable; if not, raise unless the interval is a suitable band.
+
+    A `thorough` test takes all poles of a dense model, which costs about as much as a dense solve.
+    """
     model = prepared.model
-    thorough = solver is not None and solver.is_dense
+    thorough = thorough or (solver is not None and solver.is_dense)
     found = unstable_poles(model.pencil, model.is_discrete, thorough)
     if not found.size:
         return True

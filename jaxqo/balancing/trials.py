@@ -96,7 +96,9 @@ class Trials:
             UnstableSystemError: If the Gramians do not exist.
         """
         self.poles_known = True
-        if allows_poles(in_coordinates(self.prepared, self.units), self.interval, self.solver):
+        prepared = in_coordinates(self.prepared, self.units)
+        # After a solve has failed, a search that missed the pole would lead to every remedy.
+        if allows_poles(prepared, self.interval, self.solver, thorough=bool(self.trials)):
             return
         self.prepared = self.prepared.choosing(assumes_stable=False)
         self.trials = []
