@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxqo import errors, parametric, sharding
+from jaxqo import errors, sharding
 from jaxqo.analysis.frequency import frequency_response
 from jaxqo.analysis.norms import h2_error, h2_norm
 from jaxqo.analysis.random.response import RandomResponse, random_response
@@ -18,7 +18,6 @@ from jaxqo.models.damping import ModalDamping, Rayleigh
 from jaxqo.models.quadratic import SumOfSquares
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
-from jaxqo.parametric import Parameter, ParametricSystem
 from jaxqo.reduction.bounds import error_bound
 from jaxqo.reduction.reduce import reduce, truncate
 from jaxqo.reduction.results import Reduction
@@ -27,13 +26,14 @@ from jaxqo.solvers.dense.solver import BartelsStewart, DenseSolver, SignIteratio
 from jaxqo.solvers.krylov.solver import RationalKrylov
 from jaxqo.solvers.laguerre.solver import Laguerre
 from jaxqo.solvers.quadrature.solver import Quadrature
-from jaxqo.substructures import Superelement, assemble, galerkin, superelement
 from jaxqo.version import __version__
 
 if TYPE_CHECKING:
-    from jaxqo import benchmarks, io, optimize, plot
+    from jaxqo import benchmarks, io, optimize, parametric, plot
     from jaxqo.io import load, save
     from jaxqo.optimize import Refinement, Tuning, refine, tune
+    from jaxqo.parametric import Parameter, ParametricSystem
+    from jaxqo.substructures import Superelement, assemble, galerkin, superelement
 
 __all__ = [
     "ADI", "BartelsStewart", "DenseSolver", "FrequencyBand", "Gramians", "Info", "LQOSystem",
@@ -47,9 +47,11 @@ __all__ = [
 ]  # fmt: skip
 
 # These load on first use, so that a plain reduction does not wait for optax or the file readers.
-_MODULES = ("benchmarks", "io", "optimize", "plot")
+_MODULES = ("benchmarks", "io", "optimize", "parametric", "plot")
 _MEMBERS = dict.fromkeys(("load", "save"), "io")
 _MEMBERS |= dict.fromkeys(("Refinement", "Tuning", "refine", "tune"), "optimize")
+_MEMBERS |= dict.fromkeys(("Parameter", "ParametricSystem"), "parametric")
+_MEMBERS |= dict.fromkeys(("Superelement", "assemble", "galerkin", "superelement"), "substructures")
 
 
 def __getattr__(name: str) -> object:
