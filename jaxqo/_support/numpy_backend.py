@@ -30,6 +30,10 @@ Function = Callable[..., PyTree]
 # For several columns BLAS first repacks the matrix, which costs more than three single solves,
 _FEW_COLUMNS = 3
 _CACHED_ROWS = 300  # unless the matrix is so small that it stays in the cache.
+# A matrix with this many rows for each column, and this many entries, gains from `_tall_svd`.
+_TALL = 20
+_MIN_TALL_ENTRIES = 100_000
+_REFLECTORS = 32  # That are applied at once.
 
 
 def _never_raising(function: Function) -> Function:
@@ -48,10 +52,27 @@ def _never_raising(function: Function) -> Function:
 
 
 def _svd(A: np.ndarray, **options: Any) -> PyTree:
+    is_tall = A.ndim == 2 and A.size >= _MIN_TALL_ENTRIES and len(A) >= _TALL * A.shape[1]
+    if is_tall and options == {"full_matrices": False}:
+        return _tall_svd(A)
     try:
         return np.linalg.svd(A, **options)
     except np.linalg.LinAlgError:  # Divide and conquer fails on rare matrices.
         return scipy.linalg.svd(A, **options, lapack_driver="gesvd")
+
+
+def _tall_svd(A: np.ndarray) -> PyTree:
+    """A QR factorisation, and the SVD of its triangle.
+
+    LAPACK's SVD does the same, but `geqrt` takes a tall matrix in products, and a third sooner.
+    """
+    width = A.shape[1]
+    factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (A,))
+    reflectors, blocks, _ = factor(min(width, _REFLECTORS), A)
+    U, values, Vt = _svd(np.triu(reflectors[:width]))
+    padded = np.zeros(A.shape, A.dtype, order="F")
+    padded[:width] = U
+    return multiply(reflectors, blocks, padded, overwrite_c=True)[0], values, Vt
 
 
 def _eig(A: np.ndarray) -> tuple[np.ndarray, ...]:

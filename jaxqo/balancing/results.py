@@ -75,12 +75,17 @@ class Info:
         return f"Info({', '.join(shown)})"
 
 
-def singular_values(system: System, balanced: Balanced) -> Array:
-    """Those of `Yᵀ E Z`. A dense solver has one for each state, whatever the factors' rank."""
+def singular_values(system: System, balanced: Balanced, alone: bool = False) -> Array:
+    """Those of `Yᵀ E Z`. A dense solver has one for each state, whatever the factors' rank.
+
+    Traced values that are wanted `alone` take an SVD of their own, with no vectors. The compiler
+    then drops the whole one, unless something else needs it.
+    """
     if has_tracer(balanced.hankel):
         with on_host(False):
-            moving = _each(singular_values_of, balanced.hankel.ndim - 2)(balanced.hankel)
-            values = with_tangent(balanced.svd.values, moving)
+            values = _each(singular_values_of, balanced.hankel.ndim - 2)(balanced.hankel)
+            if not alone:
+                values = with_tangent(balanced.svd.values, values)
     else:
         values = np.asarray(balanced.svd.values)
     if balanced.solver.is_dense:
@@ -123,7 +128,7 @@ class Gramians:
     @property
     def singular_values(self) -> Array:
         """All that were computed, largest first. They need no order; ties keep a gradient."""
-        return singular_values(self._system, self._balanced)
+        return singular_values(self._system, self._balanced, alone=True)
 
     def _factor(self, name: str) -> Array:
         known = vars(self).get(name)

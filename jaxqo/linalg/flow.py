@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxqo._support.arrays import lax, xp
+from jaxqo._support.arrays import is_on_host, lax, xp
 from jaxqo._support.limits import MAX_TINY_STATES
 from jaxqo._support.types import Array, DType
 from jaxqo.linalg.dense.exponential import expm
 from jaxqo.linalg.pencil.blocks import from_blocks, standard_blocks, to_blocks
+from jaxqo.linalg.pencil.layouts import Tiling
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.rules import laguerre_functions
-from jaxqo.linalg.small import frobenius, matmul, multiplier
+from jaxqo.linalg.small import frobenius, matmul, multiplier, side_by_side
 
 _MIN_FUSED_STATES = 2000  # From here on, fused loops over tiny blocks repay their compilation.
 # Weeks' method on a unit step: about 1e-11 for poles within 10 of the origin.
@@ -26,17 +27,22 @@ def cayley(resolvent: Inverse, alpha: Array | float, X: Array) -> Array:
     return X - 2 * alpha * resolvent.solve(resolvent.operator.mass(X))
 
 
-def _stepper(resolvent: Inverse, alpha: Array | float, dtype: DType) -> Callable[[Array], Array]:
-    """`cayley`, prepared for many steps."""
-    tiling = resolvent.operator.block_tiling
-    step = functools.partial(cayley, resolvent, alpha)
-    if tiling is None:
-        return step
-    # The step is block-diagonal too, and one product with its blocks is the quickest.
+def _cayley_blocks(resolvent: Inverse, alpha: Array | float, tiling: Tiling, dtype: DType) -> Array:
+    """The step of a block-diagonal pencil is block-diagonal too. These are its blocks."""
     count, width = tiling.padding.shape
     identities = xp.broadcast_to(xp.eye(width, dtype=dtype), (count, width, width))
-    times = multiplier(tiling.split(step(tiling.join(identities))))
+    return tiling.split(cayley(resolvent, alpha, tiling.join(identities)))
+
+
+def _product(blocks: Array, tiling: Tiling) -> Callable[[Array], Array]:
+    times = multiplier(blocks)
     return lambda X: tiling.join(times(tiling.split(X)))
+
+
+def _iterates(
+    step: Callable[[Array], Array], X: Array, count: int, keep: Callable[[Array], Array]
+) -> Array:
+    return lax.scan(lambda X, _: (step(X), keep(X)), X, length=count)[1]
 
 
 def laguerre_coefficients(
@@ -48,8 +54,32 @@ def laguerre_coefficients(
 ) -> Array:
     """`F₀ = √(2α) (αE − A)⁻¹ B` and its Cayley iterates, `(count, n, m)`, or `keep` of each."""
     first = (2 * alpha) ** 0.5 * resolvent.solve(B)
-    step = _stepper(resolvent, alpha, first.dtype)
-    return lax.scan(lambda F, _: (step(F), keep(F)), first, length=count)[1]
+    tiling = resolvent.operator.block_tiling
+    if tiling is None:
+        return _iterates(functools.partial(cayley, resolvent, alpha), first, count, keep)
+    step = _product(_cayley_blocks(resolvent, alpha, tiling, first.dtype), tiling)
+    return _iterates(step, first, count, keep)
+
+
+def sketched_coefficients(
+    resolvent: Inverse, alpha: Array, B: Array, count: int, sketch: Array
+) -> Array:
+    """`Θ F_k` for a matrix `Θ` of few rows.
+
+    Where the step `S` has cheap powers, `Θ F_{bi+j} = (Θ Sᵇⁱ) F_j` takes baby steps from the right
+    and giant steps from the left, a few of each.
+    """
+    tiling = resolvent.operator.block_tiling
+    if tiling is None or not is_on_host():  # A compiled loop has no cost for each step.
+        return laguerre_coefficients(resolvent, alpha, B, count, sketch.__matmul__)
+    stride = 2 ** (count.bit_length() // 2 + 1)
+    right = side_by_side(laguerre_coefficients(resolvent, alpha, B, stride))
+    power = _cayley_blocks(resolvent, alpha, tiling, right.dtype).mT
+    for _ in range(stride.bit_length() - 1):
+        power = matmul(power, power)
+    left = _iterates(_product(power, tiling), sketch.T, -(-count // stride), lambda X: X.T @ right)
+    products = left.reshape(-1, len(sketch), stride, B.shape[1]).swapaxes(1, 2)
+    return products.reshape(-1, len(sketch), B.shape[1])[:count]
 
 
 def has_exponential(operator: Pencil) -> bool:

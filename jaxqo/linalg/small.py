@@ -13,6 +13,7 @@ from jaxqo._support.types import Array, DType
 
 _MANY = 400  # Blocks in a stack, from which one sparse product beats NumPy's loop over them.
 _TINY = 4  # The most columns of a block whose product is written out.
+_COLUMN_BLOCK = 8  # Columns that fill a cache line.
 _SAFE_NORM = 1e15  # Within this factor of 1, squares neither overflow nor vanish, even in float32.
 
 
@@ -160,6 +161,17 @@ def symmetric_part(X: Array) -> Array:
 def side_by_side(blocks: Array) -> Array:
     """`(..., n, w)` blocks as the columns of one `(n, k w)` matrix."""
     return xp.moveaxis(blocks, -2, 0).reshape(blocks.shape[-2], -1)
+
+
+def by_column_blocks(function: Callable[[Array], Array], X: Array) -> Array:
+    """A square linear map of many columns. SciPy would first copy all of them into row order."""
+    if not (is_on_host() and np.isfortran(np.asarray(X))):
+        return function(X)
+    image = np.empty_like(X)
+    for first in range(0, X.shape[1], _COLUMN_BLOCK):
+        block = slice(first, first + _COLUMN_BLOCK)
+        image[:, block] = function(X[:, block])
+    return image
 
 
 def map_blocks(function: Callable[[Array], Array], blocks: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxqo._support.types import Array, DType, MatrixLike, Real, Shaped
 from jaxqo.errors import ModelError
 from jaxqo.linalg.sparse.matrix import ComplexDiagonal, SparseMatrix, StoredMatrix, dense
 
+_TELLING_ROWS = 256  # The first rows of a whole matrix mostly show both of its triangles.
 _LONGEST_SIDE = 2**31 - 1  # Sparse patterns have 32-bit indices.
 
 
@@ -143,9 +144,13 @@ def listed_entries(X: StoredMatrix) -> tuple[Array, np.ndarray]:
 
 def holds_one_triangle(matrix: Any) -> bool:
     """Whether a concrete matrix has entries on one side of its diagonal only."""
-    entries = scipy.sparse.coo_array(matrix)
-    sides = np.sign(entries.row.astype(np.int64) - entries.col)[entries.data != 0]
-    return bool(sides.any()) and not (sides.min() < 0 < sides.max())
+    is_sliced_quickly = getattr(matrix, "format", "csr") == "csr"
+    for part in (matrix[:_TELLING_ROWS], matrix) if is_sliced_quickly else (matrix,):
+        entries = scipy.sparse.coo_array(part)
+        sides = np.sign(entries.row.astype(np.int64) - entries.col)[entries.data != 0]
+        if (sides < 0).any() and (sides > 0).any():
+            return False
+    return bool(sides.any())
 
 
 def describe_matrix(matrix: Shaped) -> str:

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from jaxqo._support.arrays import on_host, stored, xp
+from jaxqo._support.arrays import on_host, shareable_zeros, stored, xp
 from jaxqo._support.checks import real_array, require_dense_argument, require_memory, working_dtype
+from jaxqo._support.modes import stored_unshared
 from jaxqo._support.symbolic import is_symbolic
 from jaxqo._support.tracing import has_tracer, pytree, replace, set_fields
 from jaxqo._support.types import Array, DType, LinearMap, MatrixLike, Real
@@ -127,11 +129,13 @@ def checked_terms(name: str, terms: list[MatrixLike | None], dtype: DType, size:
         for label, term in zip(names, terms, strict=True)
     ]
     if any(isinstance(term, SparseMatrix | SumOfSquares) for term in checked):
-        return tuple(stored(term) if isinstance(term, np.ndarray) else term for term in checked)
+        return tuple(stored_unshared(M) if isinstance(M, np.ndarray) else M for M in checked)
     require_dense_argument(name, (len(terms), size, size), dtype)
     matrices = [np.zeros((size, size), dtype) if M is None else cast(Array, M) for M in checked]
-    stack = jnp.stack if has_tracer(matrices) else np.stack
-    return stored(stack(matrices))
+    if has_tracer(matrices):
+        return jnp.stack(matrices)
+    stack = shareable_zeros((len(terms) * size, size), dtype)
+    return stored(np.concatenate(matrices, out=stack).reshape(-1, size, size))
 
 
 def each_term(M: Terms, outputs: int) -> list[Term | None]:
@@ -154,6 +158,8 @@ def _checked_term(name: str, term: MatrixLike, dtype: DType, size: int) -> Term:
 
 
 def _symmetrised(M: StoredMatrix) -> StoredMatrix:
+    if isinstance(M, np.ndarray) and scipy.linalg.issymmetric(M):
+        return M
     if not isinstance(M, SparseMatrix):
         return M / 2 + M.T / 2
     if M.pattern.mirror is not None:

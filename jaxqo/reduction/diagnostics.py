@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxqo._support.arrays import on_host, to_host, xp
 from jaxqo._support.limits import MAX_DENSE_STATES
-from jaxqo._support.types import Array
+from jaxqo._support.types import Array, LinearMap, Real
 from jaxqo.balancing.balanced import Balanced, term_norms
 from jaxqo.balancing.options import Options
 from jaxqo.errors import AccuracyWarning, JaxqoWarning, OrderWarning, StabilityWarning, warn
 from jaxqo.intervals.base import Interval
 from jaxqo.linalg.pencil.spectrum import poles
-from jaxqo.linalg.small import column_norms, epsilon, frobenius, safe_divisor
+from jaxqo.linalg.small import column_norms, epsilon, frobenius, probes, safe_divisor
 from jaxqo.models.quadratic import quadratic_form
 from jaxqo.models.realization import Realization
 from jaxqo.preparation.prepared import weighted
@@ -33,6 +33,10 @@ _ROUNDING_REACH = 100
 # A second-order model is often a few times less accurate. Beyond both of these, its form fails.
 _FORM_PENALTY = 10
 _NOTICEABLE = 0.05
+# The kernel of a wider factor would cost a tenth of the reduction. So many random combinations of
+# its columns give its norm to a tenth at worst, and mostly to a hundredth.
+_MAX_EXACT_COLUMNS = 400
+_PROBES = 64
 
 
 class Finding(NamedTuple):
@@ -199,15 +203,27 @@ def _losses(balanced: Balanced, order: int) -> Losses:
     discarded = [column_norms((linear - linear @ kept @ kept.T).T), np.zeros(len(linear))]
     for output, term in enumerate(outputs.M):
         if term is not None:
-            form = quadratic_form(term, Z)
-            whole[1][output] = frobenius(form)
-            discarded[1][output] = frobenius(form - kept @ (kept.T @ form @ kept) @ kept.T)
+            whole[1][output], discarded[1][output] = _quadratic_loss(term, Z, kept)
 
     # An output that only rounding reaches has nothing to lose.
-    gross = column_norms((xp.abs(outputs.C) @ xp.abs(Z)).T)
+    gross = xp.abs(outputs.C) @ np.sqrt(np.einsum("ij,ij->i", Z, Z))
     rounding = 1e3 * epsilon(Z.dtype) * np.array([gross, np.zeros(len(linear))])
     unit = safe_divisor(np.max(whole))
     return Losses._make(np.asarray(X, float) / unit for X in (whole, discarded, rounding))
+
+
+def _quadratic_loss(M: LinearMap, Z: Array, kept: Array) -> tuple[Real, Real]:
+    """The norm of the kernel `Zᵀ M Z`, and that of its part outside the kept directions."""
+    if Z.shape[1] <= _MAX_EXACT_COLUMNS:
+        form = quadratic_form(M, Z)
+        return frobenius(form), frobenius(form - kept @ (kept.T @ form @ kept) @ kept.T)
+    # The columns for the kept directions are taken whole, and the others by random combinations.
+    others = probes(Z.shape[1], _PROBES, Z.dtype)
+    directions = np.hstack([kept, others - kept @ (kept.T @ others)])
+    form = Z.T @ (M @ (Z @ directions))
+    whole = frobenius(form)
+    form[:, : kept.shape[1]] -= kept @ (kept.T @ form[:, : kept.shape[1]])
+    return whole, frobenius(form)
 
 
 def _about_lost_terms(losses: Losses) -> Iterator[Finding]:

@@ -15,6 +15,7 @@ from jaxqo._support.tracing import has_tracer, pytree, set_fields, static
 from jaxqo._support.types import Array, DType
 from jaxqo.errors import ModelError
 from jaxqo.linalg.small import side_by_side
+from jaxqo.linalg.sparse.threaded import threaded_product
 
 _PRODUCT_ENTRIES = 2**24  # Most intermediate values that one product holds at a time.
 _SMALLEST_THIN = 100  # Sparse code wins from this size on,
@@ -263,6 +264,11 @@ class Triplets:
         matrix = cls(values, pattern.rows, pattern.columns, pattern.shape)
         return matrix._remember(pattern.to_scipy(values)) if is_on_host() else matrix
 
+    @classmethod
+    def of_scipy(cls, matrix: Any) -> "Triplets":
+        entries = matrix.tocoo(copy=False)
+        return cls(entries.data, entries.row, entries.col, matrix.shape)._remember(matrix)
+
     @property
     def dtype(self) -> np.dtype:
         return self.values.dtype
@@ -302,7 +308,7 @@ class Triplets:
 
     def __matmul__(self, X: Array) -> Array:
         if is_on_host():
-            return cast(Array, self.to_scipy() @ X)
+            return threaded_product(self.to_scipy(), np.asarray(X))
 
         def product(X: Array) -> Array:
             terms = self.values.reshape((-1,) + (1,) * (X.ndim - 1)) * X[self.columns]
@@ -390,6 +396,7 @@ def sparse_if_thin(matrix: StoredMatrix) -> StoredMatrix:
     if isinstance(matrix, SparseMatrix) or len(matrix) < _SMALLEST_THIN:
         return matrix
     array = np.asarray(matrix)
-    if np.count_nonzero(array) > _THIN * array.size:
+    first_rows = array[: int(2 * _THIN * len(array))]  # They tell for a full matrix.
+    if any(np.count_nonzero(part) > _THIN * array.size for part in (first_rows, array)):
         return matrix
     return SparseMatrix.from_scipy(array)

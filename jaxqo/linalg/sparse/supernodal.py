@@ -32,6 +32,7 @@ _ALLOCATOR_OVERHEAD = 1.3
 # rslab's allocator; and stacks and the C library's heaps, for itself and its twin in a shared pool.
 _THREAD_BUFFERS = 64 * 2**20
 _THREAD_STACKS = 160 * 2**20
+_SMALL_SOLVE_BYTES = 2**25  # Reading a container's limits would slow a smaller solve by a tenth.
 _ADDRESS_SPACE_PER_THREAD = 2**30  # Under a limit, so that threads leave most of it to the factors.
 
 
@@ -115,7 +116,9 @@ class SupernodalFactors:
     def solve(self, X: np.ndarray) -> np.ndarray:
         """Solve for as many columns at a time as fit, since each takes five times its size."""
         columns = X.shape[1]
-        if columns * self._bytes_per_column > NEGLIGIBLE_BYTES:
+        if columns * self._bytes_per_column > _SMALL_SOLVE_BYTES or math.isfinite(
+            free_address_space()
+        ):
             free = _library().free_memory() - 2 * X.nbytes  # The parts, and then their union.
             require_bytes("A sparse solve", self._bytes_per_column, max(free, 0), REMEDY)
             columns = int(free // self._bytes_per_column)

@@ -19,6 +19,7 @@ from jaxqo.linalg.sparse.matrix import (
     Matrix,
     SparseMatrix,
     StoredMatrix,
+    Triplets,
     sparse_if_thin,
     to_scipy,
 )
@@ -120,7 +121,7 @@ class Structure:
         )
 
     def mass(self, X: np.ndarray) -> np.ndarray:
-        return np.asarray(self.pencil.mass(X))
+        return np.asarray(self._own_mass @ X)
 
     def stiffness(self, X: np.ndarray) -> np.ndarray:
         """`K X`, which cancels on a fine mesh, and is then taken in extended precision."""
@@ -151,6 +152,16 @@ class Structure:
     def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of `M` and `K`."""
         return to_scipy(self.pencil.E).diagonal(), to_scipy(self.pencil.A).diagonal()
+
+    @functools.cached_property
+    def _own_mass(self) -> Matrix:
+        """`M` without the zeros of the joint pattern, which in a solid are two entries of three."""
+        M = self.pencil.mass_matrix()
+        if not isinstance(M, Triplets):
+            return M
+        entries = M.to_scipy().copy()
+        entries.eliminate_zeros()
+        return Triplets.of_scipy(entries)
 
     @functools.cached_property
     def _sliced(self) -> Sliced:

@@ -132,57 +132,64 @@ class _Columns:
     """The columns of `L` in `L D Lᵀ`: those of positive sign and, on an interval, of negative sign.
 
     Attributes:
-        blocks: For each sign, a list of blocks of columns. The first may be a compressed one.
+        stores: The columns of each sign.
         traces: The squared norms of the positive and of the negative columns.
     """
 
     def __init__(self, problem: Problem, signed: bool):
         self.problem = problem
-        self.signed = signed
-        self.blocks: list[list[np.ndarray]] = [[], []] if signed else [[]]
+        self.stores = [_Store(problem) for _ in range(2 if signed else 1)]
         self.traces = np.zeros(2)
-        self.capacity = int(np.clip(_MAX_NEW_ENTRIES // problem.size, 32, 512))
 
     def add(self, columns: np.ndarray) -> None:
         """Take the blocks of one step, in each of which the positive columns come first."""
-        for sign, part in enumerate(np.split(columns, len(self.blocks), -1)):
-            self.blocks[sign].extend(part)
+        for sign, part in enumerate(np.split(columns, len(self.stores), -1)):
+            self.stores[sign].add(part)
             self.traces[sign] += np.vdot(part, part)
-            if _width(self.blocks[sign][1:]) > self.capacity:
-                self.blocks[sign] = [np.asarray(self._compressed(self.blocks[sign]))]
 
     def factor(self) -> tuple[Array, Real]:
         """One factor from all columns, and the negative part that it leaves out."""
-        positive = self.blocks[0]
-        if self.signed:
-            negative = self.blocks[1]
-            Z, defect = difference_factor(self._compressed(positive), self._compressed(negative))
+        if len(self.stores) == 2:
+            Z, defect = difference_factor(*(store.compressed() for store in self.stores))
             return without_rounding(Z), defect
+        (store,) = self.stores
         # Compressing costs more than it saves, unless M multiplies the columns.
-        if self.problem.M or _width(positive) > self.problem.size / 4:
-            return self._compressed(positive), 0.0
-        return xp.asarray(_joined(positive)), 0.0
+        if self.problem.M or store.width > self.problem.size / 4:
+            return store.compressed(), 0.0
+        return store.columns(), 0.0
 
-    def _compressed(self, blocks: list[np.ndarray]) -> Array:
-        """One factor for the blocks. It empties the list, which may take half of the memory."""
+
+class _Store:
+    """Columns as the rows of one array, which takes memory only as it fills, and needs no copy."""
+
+    def __init__(self, problem: Problem):
+        self.problem = problem
+        self.capacity = int(np.clip(_MAX_NEW_ENTRIES // problem.size, 32, 512))
+        self.rows = np.zeros((0, problem.size), problem.dtype)
+        self.width = 0
+
+    def add(self, blocks: np.ndarray) -> None:
+        """Append blocks `(count, n, w)`. If they do not fit, the older columns are compressed."""
+        count = len(blocks) * blocks.shape[2]
+        if self.width + count > len(self.rows):
+            older = self.compressed().T if self.width else self.rows
+            self.width = len(older)
+            shape = (self.width + count + self.capacity, self.problem.size)
+            self.rows = shareable_zeros(shape, blocks.dtype)
+            self.rows[: self.width] = older
+        added = self.rows[self.width : self.width + count]
+        added.reshape(len(blocks), -1, self.problem.size)[:] = blocks.mT
+        self.width += count
+
+    def columns(self) -> Array:
+        return xp.asarray(self.rows[: padded_width(self.width)].T)
+
+    def compressed(self) -> Array:
         if self.problem.operator.is_banded:
             release_factors()  # They are quick to make again, and compressing needs the memory.
-        joined = _joined(blocks)
-        blocks.clear()
-        return without_rounding(compress(joined))
+        return without_rounding(compress(self.columns()))
 
 
 def without_rounding(Z: Array) -> Array:
     """A compressed factor without the columns whose squares vanish beside the first."""
     return trimmed(Z, epsilon(Z.dtype) ** 0.5)
-
-
-def _width(blocks: list[np.ndarray]) -> int:
-    return sum(block.shape[1] for block in blocks)
-
-
-def _joined(blocks: list[np.ndarray]) -> np.ndarray:
-    width = _width(blocks)
-    joined = shareable_zeros((len(blocks[0]), padded_width(width)), blocks[0].dtype)
-    np.concatenate(blocks, 1, out=joined[:, :width])
-    return joined

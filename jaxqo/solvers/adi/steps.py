@@ -14,7 +14,7 @@ from jaxqo._support.types import Array, Real
 from jaxqo.intervals import Interval
 from jaxqo.linalg.dense.factors import compress
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
-from jaxqo.linalg.small import epsilon, frobenius, safe_divisor
+from jaxqo.linalg.small import by_column_blocks, epsilon, frobenius, safe_divisor
 from jaxqo.solvers.base import Stored
 from jaxqo.solvers.problem import Problem, sketched
 from jaxqo.solvers.quadrature.panels import Rule
@@ -85,5 +85,5 @@ def dual_source(problem: Problem, Z: Array) -> Array:
 
 @compiled()
 def stored_factors(operator: Pencil, Z: Array, Y: Array) -> Stored:
-    EZ = operator.mass(Z) if operator.has_mass else None
+    EZ = by_column_blocks(operator.mass, Z) if operator.has_mass else None
     return Stored(Z, Y, EZ)

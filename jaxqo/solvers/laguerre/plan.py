@@ -11,7 +11,7 @@ import numpy as np
 from jaxqo._support.arrays import compiled, lax, vmap, xp
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.types import Array, Real
-from jaxqo.linalg.flow import laguerre_coefficients
+from jaxqo.linalg.flow import laguerre_coefficients, sketched_coefficients
 from jaxqo.linalg.pencil.protocol import Inverse
 from jaxqo.linalg.pencil.spectrum import typical_rate
 from jaxqo.linalg.small import epsilon, frobenius, long_probes, probes, safe_divisor, side_by_side
@@ -37,7 +37,7 @@ def series_errors(
     """The Gramians' relative error by number of terms, up to half of `F`, and about `‖Y‖`."""
     resolvent, alpha, F, drive, weights = lax.stop_gradient((resolvent, alpha, F, drive, weights))
     sketch = long_probes(F.shape[1], _SKETCH_ROWS, F.dtype).T
-    dual = laguerre_coefficients(resolvent.T, alpha, drive.sketch(), len(F), sketch.__matmul__)
+    dual = sketched_coefficients(resolvent.T, alpha, drive.sketch(), len(F), sketch)
     primal = sketch @ F
     errors = xp.maximum(_errors(primal, weights, lengths), _errors(dual, weights, lengths))
     longest = lengths[-1]
