@@ -20,6 +20,7 @@ from jaxqo.intervals import Interval
 from jaxqo.linalg.pencil.operator import standard_form
 from jaxqo.linalg.pencil.placing import runs_on_device
 from jaxqo.linalg.pencil.protocol import Pencil
+from jaxqo.linalg.pencil.spectrum import outer_poles
 from jaxqo.linalg.pencil.stability import is_stable
 from jaxqo.linalg.small import epsilon
 from jaxqo.models.quadratic import SumOfSquares
@@ -27,6 +28,7 @@ from jaxqo.preparation.discrete import continuous_problem, is_finite_sum, with_o
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.solvers.adi.solver import ADI
 from jaxqo.solvers.base import BuiltIn, Solution, Solver
+from jaxqo.solvers.chebyshev import ChebyshevSeries
 from jaxqo.solvers.closed_form.diagonal import closed_form
 from jaxqo.solvers.closed_form.eigenvectors import by_eigenvectors
 from jaxqo.solvers.dense.any_poles import band_factors
@@ -37,6 +39,7 @@ from jaxqo.solvers.dense.solver import (
     require_dense_memory,
     without_zero_columns,
 )
+from jaxqo.solvers.krylov.snapshots import March
 from jaxqo.solvers.krylov.solver import RationalKrylov
 from jaxqo.solvers.laguerre.forecast import promising_series
 from jaxqo.solvers.problem import Problem
@@ -48,6 +51,10 @@ _FEW_SQUARES = 4  # Rows of a sum of squares that cost ADI no more than linear o
 # A Krylov basis beyond this share of the states, and beyond this size, loses to a dense solve.
 _WORTHWHILE_SHARE = 0.2
 _WORTHWHILE_RANK = 256
+_WORTHWHILE_WAVE_SHARE = 0.4  # The same for a basis from snapshots, whose vectors cost far less.
+# Of Laguerre series, over the forecast, since Ritz values may miss the worst pole: the first to
+# try, one that goes into a plan untried, and the last to try.
+_LENGTH_MARGINS = (1.1, 1.6, 2.5)
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
 
@@ -229,15 +236,33 @@ def _krylov(case: Case, rank: int | None = None) -> Method:
     solver = RationalKrylov(rank=rank)
     if case.size > MAX_LAST_RESORT_STATES:
         return by(solver)
-    budget = max(int(_WORTHWHILE_SHARE * case.size), _WORTHWHILE_RANK)
+    share = _WORTHWHILE_SHARE if March.of(case.problem) is None else _WORTHWHILE_WAVE_SHARE
+    budget = max(int(share * case.size), _WORTHWHILE_RANK)
     return Method(
         "RationalKrylov", lambda case: case.in_own_time(solver.solve(case.problem, budget))
     )
 
 
 def _short_series(case: Case) -> list[Method]:
-    # A term costs 10 n² operations for each input, and a dense solve about 25 n³.
-    return [by(series) for series in promising_series(case.problem, min(case.size // 6, 256))]
+    """The series that a few products with `A` show to be cheaper than a dense solve."""
+    problem = case.problem
+    ritz = outer_poles(problem.operator)
+    if not (np.isfinite(ritz).all() and ritz.any()):
+        return []
+    # A Laguerre term costs 10 n² operations for each input, and a dense solve about 25 n³.
+    most_terms = min(case.size // 6, 256)
+    short, ample, long = (promising_series(problem, ritz, x, most_terms) for x in _LENGTH_MARGINS)
+    methods = [by(series) for series in (short, long) if series is not None]
+    chebyshev = ChebyshevSeries.of(problem, ritz, most_terms)
+    if chebyshev is None:
+        return methods
+
+    def by_products(case: Case) -> Solution | None:
+        """Its length depends on the values, so a trace repeats it with a Laguerre series."""
+        found = chebyshev.solve(problem, epsilon(problem.dtype) ** 0.5)
+        return found and case.in_own_time(Solution(*found, ample or DenseSolver()))
+
+    return [Method("Chebyshev series", by_products), *methods]
 
 
 def _has_few_output_columns(case: Case) -> bool:
@@ -282,7 +307,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
     # Small, or dense on a device.
     (lambda c: c.size <= MAX_DENSE_STATES, _dense),
     (lambda c: c.model.pencil.is_dense and c.is_for_device, _dense),
-    # Large and dense: a series on one LU, if a few products forecast a short one.
+    # Large and dense: a series on products or on one LU, if a few products forecast a short one.
     (lambda c: c.model.pencil.is_dense, lambda c: [*_short_series(c), *_dense(c)]),
     # Large and sparse, on a finite time interval. Small blocks have cheap exponentials.
     (

@@ -7,7 +7,6 @@ from jaxqo.models.base import System
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.reduction.results import Reduction
 from jaxqo.reporting.comparison import Comparison
-from jaxqo.solvers.base import Solver
 from jaxqo.solvers.laguerre.solver import Laguerre
 
 _METHODS = {
@@ -17,6 +16,11 @@ _METHODS = {
     "Quadrature": "integration of the sampled response",
     "RationalKrylov": "projection on a rational Krylov space",
     "SignIteration": "the matrix sign iteration",
+}
+# These have no solver of their own, and a result carries the one that repeats them under a trace.
+_EAGER_METHODS = {
+    "Chebyshev series": "a Chebyshev series",
+    "eigenvectors": "closed forms in the eigenvectors",
 }
 
 
@@ -56,8 +60,12 @@ def interval_in_words(interval: Interval | None) -> str:
     )
 
 
-def solver_in_words(solver: Solver | None) -> str:
+def solver_in_words(reduction: Reduction) -> str:
     """The method, and the name under which the manual has it."""
+    attempts = reduction.info.attempts
+    if attempts and attempts[-1].solver in _EAGER_METHODS:
+        return _EAGER_METHODS[attempts[-1].solver]
+    solver = reduction.solver
     name = type(solver).__name__
     if isinstance(solver, Laguerre) and solver.alpha is not None:
         return f"a Laguerre series of {solver.terms} terms, with α = {float(solver.alpha):.4g}"
@@ -70,7 +78,7 @@ def reduction_in_words(reduction: Reduction) -> dict[str, str]:
     leading = np.asarray(reduction.singular_values)[:5]
     return {
         "fitted": interval_in_words(reduction.interval),
-        "solver": solver_in_words(reduction.solver),
+        "solver": solver_in_words(reduction),
         "Gramians": f"{outcome}, with an estimated error of {info.error_estimate:.0e}",
         "leading singular values": ", ".join(f"{value:.5g}" for value in leading),
     }

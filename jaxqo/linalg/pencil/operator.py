@@ -1,5 +1,7 @@
 """A pencil of stored matrices: apply, factor at a shift, solve, transpose."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxqo._support.arrays import Resident, compiled, is_on_host, lax, precise, xp
@@ -203,6 +205,18 @@ def _resident_factors(layout: Layout, values: Array) -> Resident:
 @compiled(3, compile_if=lambda *_: True)
 def _resident_solve(layout: Layout, factors: Resident, X: Array, transpose: bool) -> Array:
     return layout.solve(factors.arrays, X, transpose)
+
+
+def rate_of_change(pencil: Pencil) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """The maps `E⁻¹` and `E⁻¹A` of a concrete pencil, prepared for many blocks of columns."""
+    if not pencil.has_mass:
+        return lambda X: X, pencil.apply
+    E = pencil.E if isinstance(pencil, Operator) else None
+    if isinstance(E, Triplets) and not E.values[E.rows != E.columns].any():
+        diagonal = E.diagonal()[:, None]
+        return lambda X: X / diagonal, lambda X: pencil.apply(X) / diagonal
+    mass = pencil.factor(1.0, 0.0)
+    return mass.solve, lambda X: mass.solve(pencil.apply(X))
 
 
 def standard_form(operator: Pencil) -> tuple[Array, Array | None]:

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple, cast
 
-from jaxqo._support.arrays import lax, operation, xp
-from jaxqo._support.types import Array
+import numpy as np
+
+from jaxqo._support.arrays import lax, operation, put, xp
+from jaxqo._support.types import Array, Real
 from jaxqo.linalg.pencil.operator import Operator
 from jaxqo.linalg.small import safe_divisor
 from jaxqo.linalg.sparse.matrix import Matrix, Triplets, entrywise
@@ -23,11 +25,16 @@ class _Balancing(NamedTuple):
 
 
 def equation_scale(operator: Operator, states: Array) -> Array:
-    """`1 / states`, unless that leaves the rows of `E` of very different sizes."""
+    """`1 / states`, unless that leaves the rows of `E` of very different sizes.
+
+    A Galerkin projection weighs the states by `E`. That suits the given states, in which a passive
+    model stays passive, and not balanced ones, so with those the rows must be more alike.
+    """
     if operator.E is None:
         return 1 / states
     sizes = lax.stop_gradient(entrywise(abs, operator.E) @ states) / states
-    return _powers_of_two(-xp.log2(safe_divisor(sizes)), _WIDEST_SPREAD) / states
+    spread = xp.where((states == 1).all(), _WIDEST_SPREAD, _WIDEST_STATE_SPREAD)
+    return _powers_of_two(-xp.log2(safe_divisor(sizes)), spread) / states
 
 
 def symmetric_scale(operator: Operator) -> Array:
@@ -36,7 +43,7 @@ def symmetric_scale(operator: Operator) -> Array:
     return _powers_of_two(-xp.log2(safe_divisor(sizes)) / 2, _WIDEST_SPREAD / 2)
 
 
-def _powers_of_two(exponent: Array, least_spread: float) -> Array:
+def _powers_of_two(exponent: Array, least_spread: Real) -> Array:
     """About `2^exponent`, centred on 1; or all 1, unless the exponents spread further than this."""
     worthwhile = exponent.max() - exponent.min() > least_spread
     rounded = xp.where(worthwhile, xp.nan_to_num(xp.round(exponent - exponent.mean())), 0)
@@ -97,13 +104,13 @@ def _balancing_scale(operator: Operator, inflow: Array, outflow: Array, *, discr
 def _magnitudes(operator: Operator, discrete: bool) -> tuple[Matrix, Array]:
     """The sizes of the couplings, with `E`'s in `A`'s units, and of each state's own rate."""
     A_diagonal = xp.abs(operator.A.diagonal())
-    E_diagonal = xp.abs(operator.mass_matrix().diagonal())
+    E_diagonal = xp.ones_like(A_diagonal) if operator.E is None else xp.abs(operator.E.diagonal())
     if discrete:
         # A finely sampled model is `E` plus a small change, and only that change is dynamics.
         sizes = xp.minimum(*(xp.abs(operator.combination(z, 1.0)) for z in (1.0, -1.0)))
         own = xp.abs(A_diagonal - E_diagonal)
     else:
-        sizes = xp.abs(operator.combination(0.0, 1.0))
+        sizes = xp.abs(operator.A.values if isinstance(operator.A, Triplets) else operator.A)
         own = A_diagonal
         if operator.E is not None:
             rate = A_diagonal.sum() / safe_divisor(E_diagonal.sum())
@@ -112,4 +119,4 @@ def _magnitudes(operator: Operator, discrete: bool) -> tuple[Matrix, Array]:
     if isinstance(operator.A, Triplets):
         off_diagonal = xp.where(operator.A.rows == operator.A.columns, 0, sizes)
         return operator.A.with_values(off_diagonal), own
-    return sizes - xp.diag(sizes.diagonal()), own
+    return put(sizes, np.diag_indices(len(sizes)), 0), own

@@ -8,12 +8,13 @@ from jaxqo._support.arrays import compiled, on_host, to_host, xp
 from jaxqo._support.limits import MAX_DENSE_STATES
 from jaxqo._support.types import Array
 from jaxqo.linalg.pencil.blocks import standard_blocks
-from jaxqo.linalg.pencil.operator import standard_form
+from jaxqo.linalg.pencil.operator import rate_of_change, standard_form
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.triangular import block_triangular
 from jaxqo.linalg.small import epsilon, frobenius, safe_divisor
 
 _REMEMBERED = 100  # A smaller model is quick to decompose, and likely a reduced one.
+_ARNOLDI_STEPS = 24  # They find the outline of a spectrum to about a tenth.
 _STIFF = 1e7  # A spread of poles beyond which the slow ones are better found from the inverse.
 
 
@@ -25,6 +26,24 @@ def has_cheap_poles(pencil: Pencil) -> bool:
 def poles(pencil: Pencil) -> np.ndarray:
     """All poles of a concrete pencil. Cubic in `n`, unless it is block-diagonal."""
     return np.concatenate([_eigenvalues(blocks).ravel() for blocks in _dense_blocks(pencil)])
+
+
+def outer_poles(pencil: Pencil) -> np.ndarray:
+    """Estimates of the outer poles by Arnoldi's method on `E⁻¹A`. Not finite if it overflows."""
+    _, rate = rate_of_change(pencil)
+    basis = np.zeros((min(_ARNOLDI_STEPS, pencil.size), pencil.size), pencil.dtype)
+    images = np.zeros_like(basis)
+    x = np.random.default_rng(0).normal(size=pencil.size).astype(pencil.dtype)
+    for k in range(len(basis)):
+        for _ in range(2):  # Gram–Schmidt twice.
+            x = x - (basis @ x) @ basis
+        basis[k] = x / (np.linalg.norm(x) or 1)
+        x = np.asarray(rate(basis[k][:, None]))[:, 0]
+        images[k] = x
+    projected = basis @ images.T
+    if not np.isfinite(projected).all():
+        return np.full(1, np.nan)
+    return np.linalg.eigvals(projected)
 
 
 def eigenvectors(A: np.ndarray) -> tuple[np.ndarray, ...]:

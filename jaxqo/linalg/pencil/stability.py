@@ -69,9 +69,8 @@ def is_stable(A: Array, discrete: bool = False) -> Array:
 
 
 @operation(like=lambda A, discrete: jax.ShapeDtypeStruct((), bool), vectorises=True)
-# The shift is the geometric mean of the poles' moduli.
 def _powers_vanish(A: Array, *, discrete: bool) -> Array:
-    if not discrete:
+    if not discrete:  # The shift is the geometric mean of the poles' moduli.
         shift = safe_divisor(xp.exp(xp.linalg.slogdet(A)[1] / len(A))) * identity_like(A)
         A = xp.linalg.solve(A - shift, A + shift)
     most_squarings = np.finfo(A.dtype).nmant - 4  # Beyond this, rounding would decide.

@@ -19,6 +19,7 @@ from jaxqo._support.types import Array
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.pencil.spectrum import typical_rate
 from jaxqo.linalg.sparse.cache import release_factors
+from jaxqo.solvers.krylov import snapshots
 from jaxqo.solvers.krylov.points import trial_poles
 from jaxqo.solvers.krylov.resolvents import Resolvents
 from jaxqo.solvers.krylov.space import SmallModel, Space
@@ -54,7 +55,7 @@ class Projection(NamedTuple):
     correction: np.ndarray  # To add to Vᵀ A V; it mirrors spurious unstable poles.
     error: float  # Of the state response, relative to the square roots of the energies.
     energies: np.ndarray  # About trace(P) and trace(Q) over all that the basis covers.
-    poles: np.ndarray
+    poles: np.ndarray | None  # None for a basis of snapshots.
 
 
 @dataclasses.dataclass
@@ -112,9 +113,27 @@ class KrylovBasis:
         self.finishing = False
 
     def grow(self, given: np.ndarray | None = None) -> Projection:
-        """Add the given poles, then chosen ones until the tolerance or the capacity is met."""
-        if given is None:
-            given = np.zeros(0)
+        """Add the given poles, then chosen ones until the tolerance or the capacity is met.
+
+        With none given, waves in time get snapshots first, and poles only if those fall short.
+        """
+        if given is None and (found := self._from_snapshots()):
+            return found
+        return self._from_poles(np.zeros(0) if given is None else given)
+
+    def _from_snapshots(self) -> Projection | None:
+        march = snapshots.March.of(self.problem)
+        if march is None:
+            return None
+        space = self.space
+        correction, error, energies = snapshots.add_snapshots(
+            space, self.problem, march, self.random
+        )
+        if error > max(_ENOUGH * self.tol, snapshots.ACCURACY) and not space.is_full:
+            return None
+        return Projection(space.rows, space.rank, correction, error, energies, None)
+
+    def _from_poles(self, given: np.ndarray) -> Projection:
         space = self.space
         serial = not self.pencil.is_dense and self.pencil.size <= _MAX_SERIAL_STATES
         enough = _ENOUGH * self.tol

@@ -64,8 +64,9 @@ class RationalKrylov(BuiltIn):
     """`P ≈ V P̂ Vᵀ`, where `V` spans solves with `s E − A` and `P̂` is the Gramian of `Vᵀ A V`.
 
     Poles `s` go where the projected response is worst on the interval, so only what matters there
-    is resolved. A pole costs one factorisation, which serves `P` and `Q`. The basis is built on the
-    host, also under a trace, unless a device can [factor the model](devices.md#meshes) itself.
+    is resolved. A pole costs one factorisation, which serves `P` and `Q`. For lightly damped waves
+    on a finite time interval, `V` spans snapshots of the response instead. The basis is built on
+    the host, also under a trace, unless a device can [factor the model](devices.md#meshes) itself.
     `A + Aᵀ` may be indefinite.
 
     Derivatives are those of the projected model. They are right for singular values, norms and the

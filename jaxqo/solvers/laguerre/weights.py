@@ -22,8 +22,8 @@ def laguerre_weights(interval: Interval, terms: int, alpha: Array, damping: Arra
 
 
 def _in_time(interval: Interval, terms: int, alpha: Array, damping: Array | None) -> Array:
-    # In u = √(2αt) the functions oscillate evenly, and they die out soon after u² = 4N.
     """Weighted samples for `D̄ₖₗ = ∫ e^{2σt} φₖ φₗ dt`, where `φₖ = √(2α) e^{−αt} Lₖ(2αt)`."""
+    # In u = √(2αt) the functions oscillate evenly, and they die out soon after u² = 4N.
     nodes, weights = gauss_legendre(int(2.5 * terms) + 48, alpha.dtype)
     growth = 0 if damping is None else damping / (2 * alpha)
     lifetime = (4 * terms + 24 * terms ** (1 / 3) + 30) * (1 + 8 * lax.stop_gradient(growth))
@@ -61,14 +61,27 @@ def input_mixing(interval: Interval, terms: int, alpha: Array, inputs: int) -> A
 
 def _band_samples(interval: Interval, terms: int, alpha: Array) -> tuple[Array, Array]:
     """Frequencies `(pieces, nodes)`, and weighted `(−1)ᵏ e^{−jkθ}`, `(pieces, terms, nodes)`."""
-    count = int(0.9 * terms) + 24
+    angles, frequencies, weights = _angular_rule(interval, int(0.9 * terms) + 24, alpha)
+    k = np.arange(terms, dtype=alpha.dtype)[:, None]
+    size = (-1) ** k * safe_sqrt(weights)[:, None]
+    phases = k * angles[:, None]
+    return frequencies, lax.complex(size * xp.cos(phases), -size * xp.sin(phases))
+
+
+def band_rule(interval: Interval, count: int, scale: Array) -> tuple[Array, Array]:
+    """Frequencies and weights for `(1/π) ∫ dν`, which thin out above `scale`."""
+    _, frequencies, weights = _angular_rule(interval, count, scale)
+    return frequencies, weights * (scale**2 + frequencies**2) / (2 * scale)
+
+
+def _angular_rule(interval: Interval, count: int, alpha: Array) -> tuple[Array, Array, Array]:
+    """A Gauss rule for `(1/π) ∫ dθ`, `θ = 2 arctan(ν/α)`: each piece's `θ`, `ν` and weights."""
     nodes, weights = gauss_legendre(count, alpha.dtype)
     if interval.is_spectrum:  # A power law needs nodes near its lower end.
         nodes, weights = gauss_legendre(2 * count, alpha.dtype)
         nodes, weights = nodes**2, 2 * nodes * weights
-    k = np.arange(terms, dtype=alpha.dtype)[:, None]
 
-    def piece(index: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    def piece(index: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
         endless = xp.isinf(high)
         high = xp.where(endless, low + 1, high)
         # The difference of two arctangents, in a form that does not cancel in a narrow band.
@@ -76,8 +89,6 @@ def _band_samples(interval: Interval, terms: int, alpha: Array) -> tuple[Array, 
         width = 2 * xp.where(endless, xp.arctan2(alpha, low), finite)
         angles = 2 * xp.arctan2(low, alpha) + width * nodes
         frequencies = alpha * xp.tan(angles / 2)
-        density = interval.weights(index, frequencies) / xp.pi
-        size = (-1) ** k * safe_sqrt(width * weights * density)
-        return frequencies, lax.complex(size * xp.cos(k * angles), -size * xp.sin(k * angles))
+        return angles, frequencies, width * weights * interval.weights(index, frequencies) / xp.pi
 
     return vmap(piece)(xp.arange(interval.piece_count), *interval.pieces())
