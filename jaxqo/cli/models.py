@@ -39,7 +39,7 @@ class Model:
     """The full model, the files that it came from, and what was taken for each matrix.
 
     `coordinates` are the node and direction of each equation, as far as the files tell.
-    `excitation` is the table of `--psd` in the model's units.
+    `excitation` is the table of `--psd` in the model's units. `file` is `None` for an export.
     """
 
     system: jq.LQOSystem | jq.SecondOrderSystem
@@ -48,6 +48,7 @@ class Model:
     coordinates: Sequence[Any] | None
     export: jq.io.Export | None = None
     excitation: Excitation | None = None
+    file: jq.io.ModelFile | None = None
 
 
 def info(options: Namespace) -> Facts:
@@ -199,7 +200,7 @@ def read_model(options: Namespace, takes_family: bool = False) -> Model:
                 f"{options.model} holds a family, which can only be described and reduced as it "
                 "is. For anything else, save one member, such as family(t=4e-3)."
             )
-        model = Model(file.system, file.sources, file.roles, file.system.labels)
+        model = Model(file.system, file.sources, file.roles, file.system.labels, file=file)
     if ports := port_options(options):
         model = dataclasses.replace(model, system=model.system.replace(**ports))
     if table is None:

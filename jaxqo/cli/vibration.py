@@ -10,13 +10,16 @@ import jaxqo as jq
 from jaxqo.cli import exports, shaking
 from jaxqo.cli.keywords import solver_of
 from jaxqo.cli.models import Model, read_model
-from jaxqo.errors import OptionError, warn
+from jaxqo.errors import AccuracyWarning, OptionError, warn
 from jaxqo.io import Export
 from jaxqo.reporting.descriptions import describe_sizes
 from jaxqo.reporting.excitation import model_units
 from jaxqo.reporting.facts import Facts
-from jaxqo.reporting.paths import require_writable, require_writable_table
+from jaxqo.reporting.paths import require_writable, require_writable_table, saved_interval
 from jaxqo.reporting.vibration import Field, Vibration, write_node_table, write_vibration_report
+from jaxqo.reporting.words import interval_in_words
+
+_SAME_FREQUENCY = 1e-9  # The way through Hz and a file rounds an end by far less.
 
 
 def random(options: Namespace) -> Facts:
@@ -30,6 +33,9 @@ def random(options: Namespace) -> Facts:
         require_writable_table(model.sources, options.nodes, options.report)
         if not has_nodes:
             raise OptionError("--nodes needs the export of a structure, with its mapping file.")
+
+    if model.file is not None:
+        _warn_if_beyond(saved_interval(model.file), model.excitation.spectrum)
 
     started = time.perf_counter()
     response = jq.random_response(
@@ -66,6 +72,25 @@ def random(options: Namespace) -> Facts:
         )
         facts["report"] = str(options.report)
     return facts
+
+
+def _warn_if_beyond(fitted: Any, spectrum: jq.Spectrum) -> None:
+    """A reduced model lacks the resonances outside the frequencies that it was made for."""
+    if fitted is None:
+        return
+    if fitted.is_band:
+        low, high = (np.atleast_1d(ends)[:, None] for ends in fitted.ends)
+        ends = np.union1d(np.append(low, high), spectrum.frequencies)
+        ends = ends[np.isfinite(ends)]
+        middles = (ends[:-1] + ends[1:])[np.diff(ends) > _SAME_FREQUENCY * ends[1:]] / 2
+        is_loaded = np.reshape(spectrum.density_at(middles), (len(middles), -1)).any(1)
+        if ((low <= middles) & (middles <= high)).any(0)[is_loaded].all():
+            return
+    warn(
+        f"The model was reduced {interval_in_words(fitted)}, which does not cover this table, so "
+        "it may lack resonances that the table excites. Reduce the full model with this --psd.",
+        AccuracyWarning,
+    )
 
 
 def _fields(options: Namespace, model: Model, export: Export, response: Any) -> list[Field]:

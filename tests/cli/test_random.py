@@ -162,6 +162,14 @@ def test_a_reduced_model_keeps_its_units_and_spectrum(run, capsys, form):
     assert compared["relative_h2_error"] <= 1e-3
 
 
+def test_a_reduced_model_warns_beyond_its_own_frequencies(run):
+    flags = ("--base", "z", "--acceleration", "20:z", "--length-unit", "m", *DAMPED)
+    run(*flags, "--error", 1e-3, "--second-order", "-o", "rom.npz", command="reduce")
+    for rows, covered in (("20,1\n2000,1", True), ("90,1\n99,2", True), ("20,1\n2100,1", False)):
+        facts = run(model="rom.npz", table=f"Hz,g^2/Hz\n{rows}\n")
+        assert ("does not cover" in str(facts["warnings"])) != covered
+
+
 @pytest.mark.parametrize(
     ("flags", "unit", "words"),
     [

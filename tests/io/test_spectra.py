@@ -110,6 +110,29 @@ def test_an_amplitude_density_is_squared(tmp_path, unit):
     assert_table(read(tmp_path, f"Hz,{unit}\n{ROWS}"), HERTZ, (1e-6 * G * LEVELS) ** 2)
 
 
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "Hz,PSD (10^-3 g^2/Hz)",
+        "Hz,PSD x 1e-3 (g^2/Hz)",
+        "Hz,PSD (×10⁻³ g²/Hz)",
+        "Hz,PSD (g^2/Hz) x1000",
+        "Hz,PSD (g^2/Hz)/100",
+        "Frequency,PSD\nHz,0.001 g^2/Hz",
+        "Frequency (100 Hz),g^2/Hz",
+        "Frequency (CPM),g^2/Hz",
+    ],
+)
+def test_a_scaled_column_is_refused(tmp_path, headings):
+    with pytest.raises(FileFormatError, match=r"has a factor|frequencies in CPM"):
+        read(tmp_path, f"{headings}\n{ROWS}")
+
+
+@pytest.mark.parametrize("title", ["X10", "Box 100", "SN 1000", "Run 10", "6.06 Grms", "Node 1e"])
+def test_a_number_in_a_name_is_no_factor(tmp_path, title):
+    assert_table(read(tmp_path, f"Hz,{title} (g^2/Hz)\n{ROWS}"), HERTZ, G**2 * LEVELS)
+
+
 def test_radians(tmp_path):
     spectrum = read(tmp_path, "omega (rad/s),S (N^2 s/rad)\n" + ROWS)
     assert_table(spectrum, HERTZ / (2 * np.pi), 2 * np.pi * LEVELS)

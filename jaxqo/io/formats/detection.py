@@ -20,7 +20,7 @@ _ZIP = b"PK"
 _NPY = b"\x93NUMPY"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _WORKBOOK_MEMBER = "[Content_Types].xml"
-_ZIPPED_FORMATS = (".npz", ".xlsx", ".xlsm", ".ods")
+_ZIPPED_FORMATS = (".npz", ".xlsx", ".xlsm", ".ods", ".fmu")
 _MATRIX_MARKET_NAME = re.compile(r"\.(mtx|mm)(\.gz)?$", re.I)
 _ONE_MATRIX_MAT_NAME = re.compile(r"(.*[._-])?[a-z]\d*\.mat", re.I)  # Such as A.mat or rail_B.mat.
 

@@ -127,6 +127,12 @@ def _position(name: str, columns: Columns, choice: str | int) -> int:
 
 
 def _curve(name: str, cells: Cells, columns: Columns, position: int, given: str | None) -> Curve:
+    for heading in (columns.headings[columns.frequency], columns.headings[position]):
+        if unit_names.has_factor(heading):
+            raise FileFormatError(
+                f"{name}: the heading {heading!r} has a factor, which some tables mean to multiply "
+                "by and others to divide by. Write the true values, and take the factor out."
+            )
     unit = _density_unit(name, cells, columns, position, given)
     frequency_unit = _frequency_unit(name, cells, columns) or unit.per
     entries = [

@@ -99,7 +99,13 @@ _DENSITY = re.compile(
     r"\)? ?(?P<square>2)?\)?/(?P<root>√ ?)?\(?(?P<per>k?hz|rad/s)",
     re.I,
 )
-_FREQUENCY = re.compile(r"(?<![a-z])(k?hz|rad[/_]s|rpm|mhz|1/min)(?![a-z])", re.I)
+_FREQUENCY = re.compile(r"(?<![a-z])(k?hz|rad[/_]s|[rc]pm|[mg]hz|1/min)(?![a-z])", re.I)
+# As in `10^-3`, `1e-3`, `x1000` and `0.001 g^2/Hz`.
+_FACTOR = re.compile(
+    r"(?<![\w.,])x?(10 ?(\^|\*\*|[⁻⁺¹²³⁴-⁹])|1(\.0*)?e[+-]?\d|(0[.,]0*1|100+) ?(g|k?Hz))"
+    r"|((?<![a-z])x|[×*/÷]) ?(0[.,]0*1|100+)(?!\d)",
+    re.I,
+)
 
 
 def _plain(text: str) -> str:
@@ -134,6 +140,11 @@ def density_units(text: str) -> list[DensityUnit]:
 def is_per_frequency(text: str) -> bool:
     """Whether a text names a unit per Hz or per rad/s, be it known or not."""
     return bool(re.search(r"/√? ?\(?(k?hz|rad/s)", _plain(text), re.I))
+
+
+def has_factor(heading: str) -> bool:
+    """Whether a heading scales its column by a power of ten."""
+    return bool(_FACTOR.search(heading))
 
 
 def frequency_unit(text: str) -> str | None:
