@@ -1,6 +1,8 @@
 """Time one contender in a process of its own, so that its memory and threads are its own too."""
 
 import argparse
+import atexit
+import compileall
 import functools
 import importlib.metadata
 import importlib.util
@@ -10,6 +12,8 @@ import multiprocessing
 import os
 import platform
 import resource
+import shutil
+import signal
 import subprocess
 import sys
 import tarfile
@@ -24,6 +28,9 @@ ROOT = Path(__file__).parents[1]
 RELEASE_0_2_0 = "3542e7d"
 RESULTS = ROOT / "build" / "bench"
 _ENOUGH_SECONDS = 4
+_SETUP_SECONDS = 10  # More than importing and preparing a job take.
+_ALLOWED_SLOWDOWN = 1.1
+_MOST_TURNS = 3
 
 
 class Measurement(NamedTuple):
@@ -37,11 +44,13 @@ def options(description, choices=()):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(choices)}; by default all")
     parser.add_argument("--device", default="cpu", help="cpu, gpu or tpu")
+    parser.add_argument("--beside-release", action="store_true", help="time 0.2.0 on each job too")
     parsed = parser.parse_args()
     if unknown := set(parsed.only) - set(choices):
         parser.error(f"there is no {unknown.pop()}")
     parsed.only = parsed.only or list(choices)
     os.environ["BENCH_DEVICE"] = parsed.device
+    compileall.compile_dir(ROOT / "jaxqo", quiet=1)  # As pip does, and did for the peers.
     return parsed
 
 
@@ -58,23 +67,58 @@ def library():
     return jaxqo
 
 
-def measure_release(commit, prepare, *arguments):
-    """`measure` with an earlier release of the package, from the repository's history."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "jaxqo"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        sys.path.insert(0, folder)  # A spawned process inherits the path.
-        try:
-            return measure(prepare, *arguments)
-        finally:
-            sys.path.remove(folder)
+@functools.cache
+def release_folder():
+    """Release 0.2.0 of the package, from the repository's history."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder)
+    archive = subprocess.check_output(["git", "archive", RELEASE_0_2_0, "jaxqo"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)
+    return folder
 
 
-def measure(prepare, *arguments, warm=True):
-    """Time the function that `prepare(*arguments)` returns. Without `warm`, it runs once."""
+def measure_release(prepare, *arguments, **options):
+    """`measure` with release 0.2.0."""
+    sys.path.insert(0, release_folder())  # A spawned process inherits the path.
+    try:
+        return measure(prepare, *arguments, **options)
+    finally:
+        sys.path.remove(release_folder())
+
+
+def measure(prepare, *arguments, warm=True, limit=None):
+    """Time the function that `prepare(*arguments)` returns. Without `warm`, it runs once.
+
+    One that outlasts `limit` seconds is stopped. It counts as that long, and has no answer.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, prepare, arguments, warm).result()
+        worker = pool.submit(os.getpid).result()
+        try:
+            return pool.submit(_measure, prepare, arguments, warm).result(
+                limit and limit + _SETUP_SECONDS
+            )
+        except TimeoutError:
+            os.kill(worker, signal.SIGTERM)
+            return Measurement(limit, limit, None, None)
+
+
+def side_by_side(name, now, then):
+    """A row from two functions that measure. Noise only slows, so a slow row gets more turns."""
+    pairs = [(now(), then())]
+    while len(pairs) < _MOST_TURNS and _slowdown(pairs) > _ALLOWED_SLOWDOWN:
+        pairs.append((now(), then()))
+    ours, theirs = (min(side, key=lambda x: x.seconds) for side in zip(*pairs, strict=True))
+    first, first_then = (min(x.first_seconds for x in side) for side in zip(*pairs, strict=True))
+    row = {"job": name, "warm s": ours.seconds, "0.2.0 s": theirs.seconds}
+    row |= {"ratio": _slowdown(pairs), "first s": first, "0.2.0 first s": first_then}
+    return pairs[0][0], row | {"turns": len(pairs)}
+
+
+def _slowdown(pairs):
+    now, then = (min(x.seconds for x in side) for side in zip(*pairs, strict=True))
+    return now / then
 
 
 def _measure(prepare, arguments, warm):

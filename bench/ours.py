@@ -41,6 +41,34 @@ def limited(model, order, interval, solver=None):
     )
 
 
+def system_alone(model):
+    import jax
+
+    jq = library()
+    return lambda: jax.block_until_ready(jq.LQOSystem(**model)).order
+
+
+def ladder(size, stop):
+    """Sections of unit C and L with a little loss, a current as input, and the energy as output."""
+    jq = library()
+    losses = np.r_[1, np.tile([0.02, 1e-3], size // 2)[:-1]]
+    A = sp.diags_array([1, -losses, -1], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+
+    def run():
+        system = jq.LQOSystem(A, np.eye(size, 1), M=sp.eye_array(size) / 2)
+        return jq.reduce(system, 20, jq.TimeInterval(0, stop)).info.error_estimate
+
+    return run
+
+
+def factorisation(M, K, *_):
+    """The back end's own ordering, factorisation and one solve, with nothing of jaxqo around."""
+    import rslab
+
+    S = sp.csc_array(K + 1e7 * M)
+    return lambda: rslab.ldlt(S).solve(np.ones(S.shape[0])).shape
+
+
 def batched(models, order, interval):
     import jax
 
