@@ -12,7 +12,12 @@ import numpy as np
 
 from jaxqo._support.arrays import lax, on_host, to_host, xp
 from jaxqo._support.entry_points import in_jax
-from jaxqo._support.limits import MAX_DENSE_STATES, MAX_LAST_RESORT_STATES, MAX_TRACED_POLE_TEST
+from jaxqo._support.limits import (
+    MAX_DENSE_STATES,
+    MAX_LAST_RESORT_STATES,
+    MAX_RESOLVING_PANELS,
+    MAX_TRACED_POLE_TEST,
+)
 from jaxqo._support.placement import staged, takes_device_route
 from jaxqo._support.tracing import is_traced
 from jaxqo.errors import OptionError
@@ -55,6 +60,13 @@ _WORTHWHILE_WAVE_SHARE = 0.4  # The same for a basis from snapshots, whose vecto
 # Of Laguerre series, over the forecast, since Ritz values may miss the worst pole: the first to
 # try, one that goes into a plan untried, and the last to try.
 _LENGTH_MARGINS = (1.1, 1.6, 2.5)
+# A Laguerre term costs 10 n² operations for each input, and a dense solve about 25 n³.
+_STATES_PER_TERM = 6
+_MOST_TERMS = 256  # The weights of a longer series cost more than its solves.
+# The budgets of first attempts. A model that needs more is served sooner by the next method.
+_ADI_STEPS = 120
+_CHEAP_PANELS = 48
+_LIGHT_MODES_RANK = 512
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
 
@@ -249,8 +261,7 @@ def _short_series(case: Case) -> list[Method]:
     ritz = outer_poles(problem.operator)
     if not (np.isfinite(ritz).all() and ritz.any()):
         return []
-    # A Laguerre term costs 10 n² operations for each input, and a dense solve about 25 n³.
-    most_terms = min(case.size // 6, 256)
+    most_terms = min(case.size // _STATES_PER_TERM, _MOST_TERMS)
     short, ample, long = (promising_series(problem, ritz, x, most_terms) for x in _LENGTH_MARGINS)
     methods = [by(series) for series in (short, long) if series is not None]
     chebyshev = ChebyshevSeries.of(problem, ritz, most_terms)
@@ -260,7 +271,9 @@ def _short_series(case: Case) -> list[Method]:
     def by_products(case: Case) -> Solution | None:
         """Its length depends on the values, so a trace repeats it with a Laguerre series."""
         found = chebyshev.solve(problem, epsilon(problem.dtype) ** 0.5)
-        return found and case.in_own_time(Solution(*found, ample or DenseSolver()))
+        if found is None:
+            return None
+        return case.in_own_time(Solution(*found, ample or DenseSolver()))
 
     return [Method("Chebyshev series", by_products), *methods]
 
@@ -276,7 +289,7 @@ def _diagonal(case: Case) -> list[Method]:
 
 
 def _adi(case: Case) -> list[Method]:
-    first = by(ADI(tol=epsilon(case.model.dtype) ** 0.5, max_steps=120))
+    first = by(ADI(tol=epsilon(case.model.dtype) ** 0.5, max_steps=_ADI_STEPS))
     return [first, *_dense_or(case, RationalKrylov())]
 
 
@@ -298,7 +311,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
             not c.prepared.plan.assumes_stable
             and (c.size <= MAX_DENSE_STATES or c.model.pencil.is_block_diagonal)
         ),
-        lambda c: [by(Quadrature(max_panels=1024))],
+        lambda c: [by(Quadrature(max_panels=MAX_RESOLVING_PANELS))],
     ),
     (
         lambda c: not c.prepared.plan.assumes_stable,
@@ -311,18 +324,21 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
     (lambda c: c.model.pencil.is_dense, lambda c: [*_short_series(c), *_dense(c)]),
     # Large and sparse, on a finite time interval. Small blocks have cheap exponentials.
     (
-        lambda c: not c.interval.needs_stability and c.model.pencil.is_block_diagonal,
-        lambda c: [by(Quadrature(max_panels=48)), _krylov(c), *_dense_or(c)],
+        lambda c: c.interval.is_finite_time and c.model.pencil.is_block_diagonal,
+        lambda c: [by(Quadrature(max_panels=_CHEAP_PANELS)), _krylov(c), *_dense_or(c)],
     ),
-    (lambda c: not c.interval.needs_stability, lambda c: [_krylov(c), *_dense_or(c, Quadrature())]),
+    (lambda c: c.interval.is_finite_time, lambda c: [_krylov(c), *_dense_or(c, Quadrature())]),
     # Over all time. ADI stores no basis, but pays for each column of M Z at every step.
     (lambda c: c.interval.is_unlimited and _has_few_output_columns(c), _adi),
     # Many light modes may have no low rank at all, so the basis is kept from growing for long.
     (
         lambda c: c.interval.is_unlimited and c.model.pencil.is_block_diagonal,
-        lambda c: [_krylov(c, rank=512), *_dense_or(c)],
+        lambda c: [_krylov(c, rank=_LIGHT_MODES_RANK), *_dense_or(c)],
     ),
-    (lambda c: c.interval.is_unlimited, lambda c: [_krylov(c), *_dense_or(c, ADI(max_steps=120))]),
+    (
+        lambda c: c.interval.is_unlimited,
+        lambda c: [_krylov(c), *_dense_or(c, ADI(max_steps=_ADI_STEPS))],
+    ),
     # In a band, or from some time on.
     (lambda c: True, lambda c: [_krylov(c), *_dense_or(c, Quadrature())]),
 ]

@@ -8,7 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxqo._support.limits import MAX_DENSE_STATES, MAX_SCHUR_STATES, singular_value_tolerance
+from jaxqo._support.limits import (
+    MAX_DENSE_STATES,
+    MAX_RESOLVING_PANELS,
+    MAX_SCHUR_STATES,
+    singular_value_tolerance,
+)
 from jaxqo._support.tracing import replace
 from jaxqo.balancing.balanced import Balanced
 from jaxqo.balancing.trials import Settings, Trial, Trials, result_of
@@ -53,7 +58,7 @@ def band_samples(trials: Trials) -> Settings | None:
     applies = trials.interval.is_band and trials.prepared.structure is not None
     if not (applies and _may_sample(trials)) or trials.named("band samples"):
         return None
-    return Settings(trials.units, Quadrature(max_panels=1024))
+    return Settings(trials.units, Quadrature(max_panels=MAX_RESOLVING_PANELS))
 
 
 def own_units(trials: Trials) -> Settings | None:

@@ -13,6 +13,9 @@ from jaxqo.linalg.small import column_norms, epsilon, power_of_two, safe_divisor
 from jaxqo.preparation.prepared import Prepared
 from jaxqo.solvers.plan import Plan, Weights
 
+# As a power of the machine epsilon: a little above the rounding in a factor, which is its root.
+_FACTOR_NOISE = 0.45
+
 
 def weigh(
     prepared: Prepared,
@@ -77,7 +80,8 @@ def _input_scaling(balanced: Balanced) -> Array:
     Y = balanced.factors.observability()
     norms = column_norms(Y.T @ model.B)
     # A column that reaches the outputs by rounding alone must not be raised above the others.
-    observed = norms > epsilon(model.dtype) ** 0.45 * column_norms(xp.abs(Y).T @ xp.abs(model.B))
+    noise = epsilon(model.dtype) ** _FACTOR_NOISE * column_norms(xp.abs(Y).T @ xp.abs(model.B))
+    observed = norms > noise
     return xp.where(
         observed, power_of_two(safe_divisor(norms[: model.inputs].max()) / safe_divisor(norms)), 1
     )

@@ -48,6 +48,11 @@ class Interval(abc.ABC):
         return False
 
     @property
+    def is_finite_time(self) -> bool:
+        """Whether this is a set of times with an end, on which any poles have a Gramian."""
+        return self.is_time and not self.is_endless_time
+
+    @property
     def is_endless_time(self) -> bool:
         """Whether this is a set of times that was given with a concrete, infinite end."""
         return False
@@ -69,7 +74,7 @@ class Interval(abc.ABC):
     @property
     def extra_panels(self) -> int:
         """What a quadrature rule may take beyond its budget, for the segments of a long table."""
-        return self.piece_count - 1 if self.is_spectrum else 0
+        return 0
 
     @property
     def inputs(self) -> int | None:

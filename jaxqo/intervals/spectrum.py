@@ -117,6 +117,10 @@ class Spectrum(Interval):
         return True
 
     @property
+    def extra_panels(self) -> int:
+        return self.piece_count - 1
+
+    @property
     def is_bounded_band(self) -> bool:
         return self._dt is None
 

@@ -210,7 +210,7 @@ def frequencies(
     are the spectrum of the signal times `e^{−t/T}`.
     """
     offset = 0.0
-    if not interval.needs_stability:
+    if interval.is_finite_time:
         offset = 1 / float(np.max(interval.ends[1])) + poles.real.max(initial=0)
     poles = poles - offset
     sizes = abs(poles[poles != 0])

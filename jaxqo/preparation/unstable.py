@@ -177,7 +177,7 @@ def _mirrored_factor(
         outputs = Outputs(B.T, (None,) * B.shape[1], B.T @ B)  # Any will do for `P`.
         return Realization(Operator(A, None, DenseLayout()), B, outputs, None, dt)
 
-    if not interval.needs_stability:  # On a finite time interval, any poles have a Gramian.
+    if interval.is_finite_time:  # Any poles then have a Gramian.
         model = with_matrix(A)
         if is_finite_sum(model, interval):
             return summed(model, interval)[0].controllability()

@@ -312,7 +312,7 @@ def _test_points(reduced: Realization, interval: Interval) -> np.ndarray:
     """Two points `s` or `z` at which the reduced model ought to be accurate."""
     low, high = (float(np.ravel(end)[0]) for end in interval.ends)
     found = poles(reduced.pencil)
-    if not interval.needs_stability:  # So far right, the transform sees nothing of later times.
+    if interval.is_finite_time:  # So far right, the transform sees nothing of later times.
         return np.asarray(np.array([24, 24 + 24j]) / high + max(found.real.max(), 0))
 
     sizes = abs(found) if reduced.dt is None else abs(np.log(found[found != 0])) / reduced.dt

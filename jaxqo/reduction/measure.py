@@ -22,6 +22,14 @@ from jaxqo.reduction.methods.balanced import balanced_truncation, leading_part
 from jaxqo.reduction.projection import Projection
 from jaxqo.solvers.plan import Weights
 
+# The truncation that stands in for the full model has twice the order and these states more.
+_SPARE_STATES = 20
+_SPOILED = 0.1  # No sound truncation of that order changes the norm by this much.
+# As powers of the machine epsilon: the singular values whose states are noise, and the smallest
+# error that the Gramians resolve.
+_STAND_IN_CUTOFF = 0.75
+_RESOLVED = 0.55
+
 # An initial state whose response is below this share of what its size could give is not observed:
 # only rounding reaches the outputs, and a relative error would mean nothing.
 _UNOBSERVED = 1e-10
@@ -141,7 +149,7 @@ def _largest_gain(model: Realization, interval: Interval) -> Array:
     """About the peak of `‖G(s)‖`, on a line that lies as far right as a finite window calls for."""
     found = poles(model.pencil)
     decay = 0.0
-    if not interval.needs_stability:
+    if interval.is_finite_time:
         decay = 1 / float(np.max(interval.ends[1])) + max(found.real.max(), 0)
     lowest = float(np.min(interval.ends[0])) if interval.is_band else 0.0
     frequencies = np.unique(np.maximum(np.append(abs(found.imag), 0), lowest))
@@ -159,7 +167,7 @@ def estimated_error(
     """Errors against a truncation of much higher order, which costs no further solve."""
     prepared = balanced.prepared
     eps = epsilon(balanced.hankel.dtype)
-    largest = balanced_truncation(balanced, 2 * order + 20, eps**0.75)
+    largest = balanced_truncation(balanced, 2 * order + _SPARE_STATES, eps**_STAND_IN_CUTOFF)
     norm = np.linalg.norm(
         term_norms(prepared.weighted().outputs, balanced.factors.controllability())
     )
@@ -175,8 +183,8 @@ def estimated_error(
         )
         if reference.whole and np.any(stand_in.model.outputs.D):  # The two norms then differ.
             break
-        if size <= order + 1 or abs(np.linalg.norm(reference.norms()) / norm - 1) < 0.1:
+        if size <= order + 1 or abs(np.linalg.norm(reference.norms()) / norm - 1) < _SPOILED:
             break
     measure = ErrorMeasure(stand_in.model, prepared.weights, options.interval, rough=True)
-    floor = eps**0.55  # The Gramians resolve no smaller error.
+    floor = eps**_RESOLVED
     return lambda model: measure(model).error + floor

@@ -180,8 +180,7 @@ def _selected_reduction(
     backend = backend or backends_used()
     selection = select(system, balanced, options)
     found = selection.found
-    only_kept = selection.truncations.kept > 0 and not (found.order and found.projection.order)
-    result = finish(system, selection.balanced, found.projection, options, only_kept)
+    result = finish(system, selection.balanced, found.projection, options, selection.only_kept)
 
     losses = Losses.of(selection)
     info = replace(result.info, backend=backend, _record=selection.record)

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from typing import NamedTuple
 
+from jaxqo._support.limits import MAX_RESOLVING_PANELS
 from jaxqo._support.tracing import replace
 from jaxqo.balancing.balanced import Balanced, Record
 from jaxqo.balancing.options import Options
@@ -29,6 +30,11 @@ class Selection(NamedTuple):
     @property
     def balanced(self) -> Balanced:
         return self.truncations.balanced
+
+    @property
+    def only_kept(self) -> bool:
+        """Whether the kept poles take up the whole order, and leave no state to the truncation."""
+        return self.truncations.kept > 0 and not (self.found.order and self.found.projection.order)
 
     @property
     def is_capped(self) -> bool:
@@ -80,7 +86,7 @@ def select(system: System, balanced: Balanced, options: Options) -> Selection:
 def _tightened(balanced: Balanced) -> Solver:
     """Factors from samples are accurate to rounding, and those of a dense Gramian to its root."""
     tol = epsilon(balanced.hankel.dtype) ** _TIGHT_TOLERANCE
-    return balanced.solver.tightened(tol) or Quadrature(tol=tol, max_panels=1024)
+    return balanced.solver.tightened(tol) or Quadrature(tol=tol, max_panels=MAX_RESOLVING_PANELS)
 
 
 def _for_late_window(own: Truncations, whole: Truncations, goal: float) -> Selection:

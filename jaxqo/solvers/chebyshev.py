@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqo._support.limits import singular_value_tolerance
 from jaxqo.intervals.base import Interval
-from jaxqo.linalg.dense.factors import compress, trimmed
+from jaxqo.linalg.dense.factors import compress, without_rounding
 from jaxqo.linalg.pencil.operator import rate_of_change
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.rules import gauss_legendre
@@ -27,6 +28,10 @@ _FLATTEST = 1e-3  # Of the longer axis: the shorter one, where all poles lie on 
 _SPARE_TERMS = 24  # Beyond the forecast, since the poles may lie somewhat outside the ellipse.
 _TERMS_PER_CHECK = 4  # Adding them up at once costs a quarter of doing so one by one.
 _MARGIN = 3  # Between the tolerance and the error at which a series stops.
+_MAGNIFICATION = 400  # Of the Gramians' errors in the singular values, that is allowed for.
+_RULE_SHARE = 0.01  # Of the tolerance, for quadrature, since `B` may excite the smaller functions.
+_FORECAST_NODES = 64  # They find the band's nearest approach to the ellipse well enough.
+_ROUNDING = 16  # In machine epsilons of the terms' sizes: what the recurrence and their sum lose.
 _MOST_PRODUCTS = 3  # Columns multiplied by `A`, in units of `n`. Beyond that, an LU is cheaper.
 
 
@@ -48,7 +53,7 @@ class Ellipse(NamedTuple):
         return cls(float(centre), float(width + height) / 2, float(width - height) / 2)
 
     def at(self, w: np.ndarray) -> np.ndarray:
-        return self.centre + self.a * w + self.b / w
+        return np.asarray(self.centre + self.a * w + self.b / w)
 
     def ratio(self, s: np.ndarray) -> np.ndarray:
         """`1 / w` for these points: the factor from each term of the resolvent to the next."""
@@ -80,16 +85,17 @@ class ChebyshevSeries(NamedTuple):
     def of(cls, problem: Problem, poles: np.ndarray, most_terms: int) -> "ChebyshevSeries | None":
         """The series for these estimates of the outer poles, if it promises to be cheap."""
         interval = problem.interval
-        is_bounded = interval.is_bounded_band or not interval.needs_stability
-        if not is_bounded or interval.inputs is not None:
+        if not (interval.is_bounded_band or interval.is_finite_time) or interval.inputs is not None:
             return None
         ellipse = Ellipse.around(poles)
-        needed = _forecast(ellipse, interval, epsilon(problem.dtype) ** 0.5)
+        tol = epsilon(problem.dtype) ** 0.5
+        needed = _forecast(ellipse, interval, tol)
         if not needed <= most_terms:
             return None
-        sampler = _in_time if interval.is_time else _in_band
-        samples = sampler(ellipse, interval, int(needed) + _SPARE_TERMS)
-        weights = np.asarray(trimmed(compress(samples), epsilon(problem.dtype) ** 0.5))
+        samples = _resolved_samples(ellipse, interval, int(needed) + _SPARE_TERMS, tol)
+        if samples is None:
+            return None
+        weights = np.asarray(without_rounding(compress(samples)))
 
         dual_columns = len(problem.C) + len(problem.M) * weights.shape[1] * problem.B.shape[1]
         if needed * dual_columns > _MOST_PRODUCTS * problem.size:
@@ -99,13 +105,16 @@ class ChebyshevSeries(NamedTuple):
     def solve(self, problem: Problem, tol: float) -> tuple[Stored, float] | None:
         """Both factors and their error. `None` if the series fails, or shows an unstable pole."""
         pencil = problem.operator
-        primal = self._sum(pencil, np.asarray(problem.B), tol / _MARGIN)
+        goal = min(tol, singular_value_tolerance(problem.dtype) / _MAGNIFICATION) / _MARGIN
+        primal = self._sum(pencil, np.asarray(problem.B), goal)
         # Terms that grow by `w` come from poles on the ellipse through `at(w)`.
         rightmost = self.ellipse.at(np.maximum(primal.growth, 1))
         if not primal.error <= tol or (problem.interval.needs_stability and rightmost >= 0):
             return None
-        Z = trimmed(compress(primal.factor), epsilon(problem.dtype) ** 0.5)
-        dual = self._sum(pencil.T, np.asarray(problem.drive(Z).full()), tol / _MARGIN)
+        Z = without_rounding(compress(primal.factor))
+        if not problem.is_observed:
+            return Stored(Z, np.zeros_like(Z), pencil.mass(Z)), primal.error
+        dual = self._sum(pencil.T, np.asarray(problem.drive(Z).full()), goal)
         return Stored(Z, dual.factor, pencil.mass(Z)), max(primal.error, dual.error)
 
     def _sum(self, pencil: Pencil, B: np.ndarray, goal: float) -> _Sum:
@@ -148,7 +157,7 @@ class ChebyshevSeries(NamedTuple):
                 history = []
             active, before, current = active[unfinished], before[unfinished], current[unfinished]
 
-        rounding = 16 * epsilon(B.dtype) * gross @ np.sqrt(energies)
+        rounding = _ROUNDING * epsilon(B.dtype) * gross @ np.sqrt(energies)
         error = (errors.sum() + rounding) / safe_divisor(energies.sum())
         return _Sum(factor.reshape(-1, pencil.size).T * unit, float(error), _growth(history))
 
@@ -165,17 +174,31 @@ def _forecast(ellipse: Ellipse, interval: Interval, tol: float) -> float:
     """About the number of terms that leave this error, or infinity."""
     if interval.is_time:  # The terms are at most (a t)ʲ / j!, which falls quickly beyond j = e a t.
         return float(np.e * ellipse.a * np.max(interval.ends[1]) - np.log(tol) / 2)
-    frequencies, _ = band_rule(interval, 64, _band_scale(ellipse))
+    frequencies, _ = band_rule(interval, _FORECAST_NODES, _band_scale(ellipse))
     slowest = abs(ellipse.ratio(1j * np.asarray(frequencies))).max()
     return float(np.log(tol) / np.log(slowest)) if slowest < 1 else np.inf
 
 
-def _in_time(ellipse: Ellipse, interval: Interval, terms: int) -> np.ndarray:
+def _resolved_samples(
+    ellipse: Ellipse, interval: Interval, terms: int, tol: float
+) -> np.ndarray | None:
+    """The terms' weighted functions, unless a rule with twice the nodes gives other integrals.
+
+    It does so where the response dies early in a long interval, or a density spans many decades.
+    """
+    sampler = _in_time if interval.is_time else _in_band
+    coarse, fine = (sampler(ellipse, interval, terms, factor * terms) for factor in (1, 2))
+    gram = fine @ fine.T
+    gap = frobenius(gram - coarse @ coarse.T)
+    return fine if gap < _RULE_SHARE * tol * frobenius(gram) else None
+
+
+def _in_time(ellipse: Ellipse, interval: Interval, terms: int, count: int) -> np.ndarray:
     """Weighted samples of the inverse Laplace transforms of `w^{−j−1} / a`.
 
     Along the ellipse they are the Fourier coefficients of `e^{st} (1 − b / (a w²))`.
     """
-    nodes, weights = gauss_legendre(terms)
+    nodes, weights = gauss_legendre(count)
     starts, stops = (np.asarray(end, float)[:, None] for end in interval.pieces())
     times = (starts + (stops - starts) * nodes).ravel()
     roots = np.sqrt((stops - starts) * weights).ravel()
@@ -184,9 +207,9 @@ def _in_time(ellipse: Ellipse, interval: Interval, terms: int) -> np.ndarray:
     return np.asarray(np.fft.irfft(values.conj(), axis=0)[:terms] * roots)
 
 
-def _in_band(ellipse: Ellipse, interval: Interval, terms: int) -> np.ndarray:
+def _in_band(ellipse: Ellipse, interval: Interval, terms: int, count: int) -> np.ndarray:
     """The real and imaginary parts of weighted samples of `w^{−j−1} / a`."""
-    frequencies, weights = band_rule(interval, 2 * terms, _band_scale(ellipse))
+    frequencies, weights = band_rule(interval, count, _band_scale(ellipse))
     ratios = ellipse.ratio(1j * np.ravel(frequencies).astype(float))
     powers = np.cumprod(np.broadcast_to(ratios, (terms, len(ratios))), 0)
     samples = powers * np.sqrt(np.ravel(weights)) / ellipse.a

@@ -10,7 +10,7 @@ from jaxqo._support.tracing import has_tracer
 from jaxqo._support.types import Array, PyTree, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals.base import Interval
-from jaxqo.linalg.dense.factors import compress, psd_factors, trimmed
+from jaxqo.linalg.dense.factors import compress, psd_factors, without_rounding
 from jaxqo.linalg.pencil.operator import standard_form
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.small import (
@@ -104,7 +104,7 @@ def _doubled(
             power = _partial_sum(A, None, start, bits).power
             moved = power @ W @ power.T
             finite = _partial_sum(A, moved, xp.where(endless, 0, stop - start), bits).total
-            if not problem.interval.needs_stability:
+            if problem.interval.is_finite_time:
                 return xp.where(endless, xp.nan, finite)
             return xp.where(endless, _endless_sum(A, moved), finite)
 
@@ -158,7 +158,7 @@ def _by_stepping(problem: Problem, first: np.ndarray, last: np.ndarray) -> tuple
     Z, error = _stepped_factor(problem.operator, problem.B, first, last)
     K = problem.drive(Z).full()
     if not has_tracer(K):
-        K = trimmed(compress(K), eps**0.5)
+        K = without_rounding(compress(K))
     Y, dual_error = _stepped_factor(problem.operator.T, K, first, last)
     factors = Stored(Z, Y, problem.operator.mass(Z))
     return factors, xp.asarray(16 * eps + error + dual_error, problem.dtype)
@@ -185,7 +185,7 @@ def _stepped_factor(
         if len(counted):
             Z = compress(xp.hstack([Z, side_by_side(states[counted])]))
         if not has_tracer(Z):
-            Z = trimmed(Z, eps**0.5)
+            Z = without_rounding(Z)
             if frobenius(states) <= eps * frobenius(Z):  # The response has died.
                 return Z, 0.0
 

@@ -87,6 +87,31 @@ def test_a_trace_repeats_what_the_series_found(kind, shape):
         np.testing.assert_allclose(found.singular_values[:8], exact[:8], atol=1e-6 * exact[0])
 
 
+@pytest.mark.parametrize(
+    ("rate", "interval"),
+    [
+        (100, jq.TimeInterval(0, 10)),
+        (1000, jq.TimeInterval(0, 20)),
+        (10, jq.TimeInterval(0, 5)),
+        (2, jq.Spectrum([1e-5, 10], [1e10, 1e-2])),
+        (2, jq.Spectrum([1e-8, 1], [1e8, 1])),
+    ],
+)
+def test_no_series_is_offered_whose_integrals_are_unresolved(rate, interval, monkeypatch):
+    monkeypatch.setattr(chebyshev, "_MOST_PRODUCTS", np.inf)
+    system = dense_model("real")
+    system = system.replace(A=np.asarray(system.A) - rate * np.eye(system.order))
+    exact = jq.gramians(system, interval, solver=jq.BartelsStewart())
+    with on_host():
+        problem = Problem.of(Realization.of(to_host(system)), working_interval(interval, float))
+        series = chebyshev.ChebyshevSeries.of(problem, outer_poles(problem.operator), 200)
+        found = series and series.solve(problem, 1e-8)
+    assert (
+        not found
+        or oracles.gramian_error(found[0], exact.Z @ exact.Z.T, exact.Y @ exact.Y.T) < 1e-7
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("pole", [0.3, 1.5j])
 def test_a_series_does_not_hide_an_unstable_pole(pole):
@@ -135,6 +160,17 @@ def test_waves_in_time_take_a_basis_of_snapshots(kind, start):
     assert result.solver.poles is None
     error = oracles.gramian_error(result, *oracles.gramians(system, interval))
     assert error < 10 * result.info.error_estimate + 1e-11
+
+
+@pytest.mark.slow
+def test_a_loose_tolerance_takes_fewer_snapshots_and_a_tight_one_is_met():
+    system, interval = ladder("plain", 300)[0], jq.TimeInterval(0, 30)
+    loose, usual, tight = (
+        jq.gramians(system, interval, solver=jq.RationalKrylov(tol=tol))
+        for tol in (1e-2, None, 1e-11)
+    )
+    assert loose.solver.rank < usual.solver.rank
+    assert oracles.gramian_error(tight, *oracles.gramians(system, interval)) < 1e-10
 
 
 @pytest.mark.slow

@@ -259,6 +259,11 @@ def trimmed(Z: Array, floor: float = 0.0) -> Array:
     return xp.asarray(np.ascontiguousarray(np.asarray(Z)[:, :width]))
 
 
+def without_rounding(Z: Array) -> Array:
+    """A concrete, compressed factor without the columns whose squares vanish beside the first."""
+    return trimmed(Z, epsilon(Z.dtype) ** 0.5)
+
+
 def difference_factor(plus: Array, minus: Array, absolute: bool = False) -> tuple[Array, Array]:
     """A factor of the positive part of `X = plus plusᵀ − minus minusᵀ`, and the relative rest.
 

@@ -91,7 +91,7 @@ def _residualised(
     shifted = xp.linalg.inv(reciprocal - time * idle_states(V))
     A = shifted + point * identity_like(shifted)
     dynamics = _Dynamics(A, -shifted @ settled, images @ shifted, xp.ones(len(A), A.dtype))
-    if at_rest and not interval.needs_stability:
+    if at_rest and interval.is_finite_time:
         dynamics = _best_in_window(full, projection, dynamics, exact, interval)
         settled = xp.asarray(_settled_state(dynamics, full.is_discrete))
 

@@ -8,7 +8,7 @@ from jaxqo._support.progress import progress_bar
 from jaxqo._support.threads import serial_blas
 from jaxqo._support.types import Array, Real
 from jaxqo.intervals import Interval
-from jaxqo.linalg.dense.factors import compress, difference_factor, trimmed
+from jaxqo.linalg.dense.factors import compress, difference_factor, without_rounding
 from jaxqo.linalg.pencil.protocol import Inverse, Pencil
 from jaxqo.linalg.small import epsilon
 from jaxqo.linalg.sparse.cache import release_factors
@@ -26,6 +26,7 @@ from jaxqo.solvers.quadrature.solver import Quadrature
 
 _MAX_KEPT_INVERSES = 12  # Each holds a copy of the matrix, and shifts on a grid need no more.
 _MAX_NEW_ENTRIES = 40_000_000  # New columns are compressed once they take 320 MB.
+_NEW_COLUMNS = (32, 512)  # But not after every step, nor when compressing has grown dear.
 _NEAR_THE_END = 1e3  # In tolerances: the residual from which the missing trace is worth measuring.
 _SHIFT_ATTEMPTS = 4  # A shift that hits a pole is moved, and tried this often in all.
 _SHIFT_NUDGE = 1.05  # The factor by which it is moved.
@@ -78,6 +79,8 @@ class AdaptiveADI:
                 columns.add(new)
                 bar.update()
                 remaining = chooser.observe(new, residual)
+                if np.isnan(remaining):
+                    return np.nan
 
                 used_all_shifts = step + 1 >= max(len(self.shifts), given_steps)
                 if not (used_all_shifts and remaining < _NEAR_THE_END * self.tol):
@@ -150,7 +153,8 @@ class _Columns:
     def factor(self) -> tuple[Array, Real]:
         """One factor from all columns, and the negative part that it leaves out."""
         if len(self.stores) == 2:
-            Z, defect = difference_factor(*(store.compressed() for store in self.stores))
+            positive, negative = self.stores
+            Z, defect = difference_factor(positive.compressed(), negative.compressed())
             return without_rounding(Z), defect
         (store,) = self.stores
         # Compressing costs more than it saves, unless M multiplies the columns.
@@ -164,7 +168,7 @@ class _Store:
 
     def __init__(self, problem: Problem):
         self.problem = problem
-        self.capacity = int(np.clip(_MAX_NEW_ENTRIES // problem.size, 32, 512))
+        self.capacity = int(np.clip(_MAX_NEW_ENTRIES // problem.size, *_NEW_COLUMNS))
         self.rows = np.zeros((0, problem.size), problem.dtype)
         self.width = 0
 
@@ -188,8 +192,3 @@ class _Store:
         if self.problem.operator.is_banded:
             release_factors()  # They are quick to make again, and compressing needs the memory.
         return without_rounding(compress(self.columns()))
-
-
-def without_rounding(Z: Array) -> Array:
-    """A compressed factor without the columns whose squares vanish beside the first."""
-    return trimmed(Z, epsilon(Z.dtype) ** 0.5)

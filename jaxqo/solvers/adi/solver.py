@@ -8,10 +8,10 @@ from jaxqo._support.tracing import bucket, has_tracer, pytree, replace, set_fiel
 from jaxqo._support.types import Array, MatrixLike, Real
 from jaxqo.errors import OptionError
 from jaxqo.intervals import Interval
-from jaxqo.linalg.dense.factors import compress, difference_factor, keep_columns
+from jaxqo.linalg.dense.factors import compress, difference_factor, keep_columns, without_rounding
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.small import side_by_side
-from jaxqo.solvers.adi.adaptive import AdaptiveADI, without_rounding
+from jaxqo.solvers.adi.adaptive import AdaptiveADI
 from jaxqo.solvers.adi.shifts import checked_shifts, dominant_poles
 from jaxqo.solvers.adi.steps import (
     adi_step,

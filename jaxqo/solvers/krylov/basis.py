@@ -127,9 +127,11 @@ class KrylovBasis:
             return None
         space = self.space
         correction, error, energies = snapshots.add_snapshots(
-            space, self.problem, march, self.random
+            space, self.problem, march, self.tol, self.random
         )
-        if error > max(_ENOUGH * self.tol, snapshots.ACCURACY) and not space.is_full:
+        # Poles gain digits on sound snapshots only with far more vectors, perhaps with all.
+        is_the_best = error <= snapshots.ACCURACY and space.capacity < self.pencil.size
+        if not (error <= _ENOUGH * self.tol or is_the_best or space.is_full):
             return None
         return Projection(space.rows, space.rank, correction, error, energies, None)
 

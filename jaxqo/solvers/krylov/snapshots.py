@@ -23,7 +23,7 @@ from jaxqo.solvers.krylov.spurious import mirror_spurious_poles
 from jaxqo.solvers.problem import Problem
 
 ACCURACY = 1e-8
-"""What snapshots reach unless something is amiss, and solves would not improve on."""
+"""What snapshots reach unless something is amiss: the basis takes no direction below 1e-10."""
 
 _STEP = 4  # A step's length times the fastest pole. Its series then cancels by at most e⁴.
 _MOST_TERMS = 80  # Of that series: enough if the fastest pole is three times its estimate.
@@ -32,6 +32,7 @@ _MOST_DECAY = 6  # A wave that falls by more than e⁶ is soon over, and solves 
 _MOST_STIFFNESS = 30  # The fastest pole over the fastest wave. Steps must follow that pole.
 _MOST_ENTRIES = 2**26  # Of one march's snapshots: 0.5 GB.
 _MOST_COLUMNS = 4  # That march together.
+_NEGLIGIBLE = 0.005  # In tolerances: a direction that is left out. Their errors add up over time.
 _BLOCK = 48  # Combinations of snapshots that are offered to the basis at a time.
 _CHECKS = 32  # Even steps at which the projected response is compared with the snapshots.
 
@@ -53,7 +54,7 @@ class March(NamedTuple):
     def of(cls, problem: Problem) -> "March | None":
         """`None` unless waves last for a finite time interval, and steps can follow them."""
         pencil = problem.operator
-        if problem.interval.needs_stability or pencil.is_dense or pencil.is_symmetric():
+        if not problem.interval.is_finite_time or pencil.is_dense or pencil.is_symmetric():
             return None
         poles = outer_poles(pencil)
         if not np.isfinite(poles).all():
@@ -65,7 +66,8 @@ class March(NamedTuple):
         if not (lasts and 0 < fastest <= min(_STEP * _MOST_STEPS, _MOST_STIFFNESS * wave.imag)):
             return None
 
-        # Chebyshev points resolve the waves at twice the least density, and a fast start too.
+        # Chebyshev points resolve the waves at twice the least density. A start as fast as e^{−ρt}
+        # takes 4 √(ρT) more, and even the shortest interval has a rank of about 16.
         count = int(wave.imag + 4 * math.sqrt(fastest)) + 16
         crowded = np.sin(np.linspace(0, np.pi / 2, count)) ** 2
         times = end * np.concatenate([np.linspace(0, 1, _CHECKS + 1), crowded[1:-1]])
@@ -102,7 +104,7 @@ class _Response(NamedTuple):
 
 
 def add_snapshots(
-    space: Space, problem: Problem, march: March, random: np.random.Generator
+    space: Space, problem: Problem, march: March, tol: float, random: np.random.Generator
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Grow the space until it holds the responses of the model and of its dual.
 
@@ -135,7 +137,7 @@ def add_snapshots(
         while True:
             snapshots = march.snapshots(pencil, source)
             rows = snapshots.reshape(-1, pencil.size)
-            added = _add_range(space, rows, random)
+            added = _add_range(space, rows, _NEGLIGIBLE * tol, random)
             if not is_dual:
                 reached.append(space.V.T @ rows.T * math.sqrt(end / len(snapshots)))
             following = sources()
@@ -149,17 +151,18 @@ def add_snapshots(
     energies = np.array([end * (side.states**2).sum() / _CHECKS for side in (primal, dual)])
     correction = np.zeros_like(space.A)
     error = _projection_error(space, correction, primal, dual, end / _CHECKS)
-    if error > ACCURACY:  # The snapshots hardly excite a spurious pole, but it may grow very fast.
+    if error > max(tol, ACCURACY):  # Snapshots hardly excite a spurious pole, but it may grow fast.
         correction, _ = mirror_spurious_poles(space, problem, energies)
         error = _projection_error(space, correction, primal, dual, end / _CHECKS)
     return correction, error, energies
 
 
-def _add_range(space: Space, rows: np.ndarray, random: np.random.Generator) -> int:
+def _add_range(space: Space, rows: np.ndarray, floor: float, random: np.random.Generator) -> int:
     """Add random combinations of the rows until a block holds nothing new. Returns how many."""
     before = space.rank
     while not space.is_full:
-        if not space.append((random.normal(size=(_BLOCK, len(rows))) @ rows).T, 0.0).shape[1]:
+        block = (random.normal(size=(_BLOCK, len(rows))) @ rows).T
+        if not space.append(block, floor * float(frobenius(block))).shape[1]:
             break
     return space.rank - before
 
@@ -182,7 +185,8 @@ def _projection_error(
         iterates(dual.source.T @ space.V, transition) @ inverse_mass,
     )
     errors = [
-        frobenius(rows @ space.V.T - np.vstack(true.states)) / safe_divisor(frobenius(true.states))
+        frobenius(rows @ space.V.T - true.states.reshape(len(rows), -1))
+        / safe_divisor(frobenius(true.states))
         for rows, true in zip(projected, (primal, dual), strict=True)
     ]
     return float(np.nan_to_num(errors, nan=np.inf).max())

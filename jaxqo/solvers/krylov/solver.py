@@ -65,9 +65,9 @@ class RationalKrylov(BuiltIn):
 
     Poles `s` go where the projected response is worst on the interval, so only what matters there
     is resolved. A pole costs one factorisation, which serves `P` and `Q`. For lightly damped waves
-    on a finite time interval, `V` spans snapshots of the response instead. The basis is built on
-    the host, also under a trace, unless a device can [factor the model](devices.md#meshes) itself.
-    `A + Aᵀ` may be indefinite.
+    on a finite time interval, `V` spans snapshots of the response instead, which give about nine
+    digits. The basis is built on the host, also under a trace, unless a device can
+    [factor the model](devices.md#meshes) itself. `A + Aᵀ` may be indefinite.
 
     Derivatives are those of the projected model. They are right for singular values, norms and the
     reduced model's behaviour, but not for `V`, `W`, `Z` or `Y` with respect to system matrices.

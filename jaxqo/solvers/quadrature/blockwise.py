@@ -18,7 +18,7 @@ from jaxqo.linalg.sparse.matrix import Triplets
 from jaxqo.solvers.problem import Drive, Problem
 from jaxqo.solvers.quadrature.panels import Rule
 
-_MOST_ENTRIES = 2**25  # Of the blocks' sampled responses: 270 MB in float64.
+_MOST_ENTRIES = 2**25  # Of the part of `Y` that comes from `C`: 270 MB in float64.
 _GROUP_COLUMNS = 96  # Of `Y`, formed at a time: enough for a quick product, and still in the cache.
 
 
@@ -87,7 +87,7 @@ class Blockwise:
         if tiling is None or any(rows is None for rows in problem.supports):
             return False
         samples = len(rule.panels) * rule.nodes * (1 if problem.interval.is_time else 2)
-        return samples * problem.size * tiling.padding.shape[1] <= _MOST_ENTRIES
+        return samples * problem.C.size * tiling.padding.shape[1] <= _MOST_ENTRIES
 
     @classmethod
     def of(

@@ -11,7 +11,7 @@ from jaxqo._support.arrays import xp
 from jaxqo._support.progress import progress_bar
 from jaxqo._support.types import Array
 from jaxqo.intervals.base import Interval
-from jaxqo.linalg.dense.factors import compress, trimmed
+from jaxqo.linalg.dense.factors import compress, without_rounding
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.spectrum import poles
 from jaxqo.linalg.small import epsilon, side_by_side
@@ -50,7 +50,7 @@ def solve_around_poles(problem: Problem) -> Solution:
     Z, error = _folded_samples(rule, problem.operator, problem.B, problem.interval.on_inputs())
     drive = problem.drive(Z).full()
     if problem.M:
-        drive = trimmed(compress(drive), epsilon(problem.dtype) ** 0.5)
+        drive = without_rounding(compress(drive))
     Y, dual_error = _folded_samples(rule, problem.operator.T, drive, problem.interval)
     factors = Stored(Z, Y, problem.operator.mass(Z))
     return Solution(factors, max(error, dual_error), Quadrature(rule))
