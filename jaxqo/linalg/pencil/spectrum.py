@@ -47,13 +47,17 @@ def outer_poles(pencil: Pencil) -> np.ndarray:
 
 
 def eigenvectors(A: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Poles, `X` and `X⁻¹`. One model is mostly measured against many, so the last is kept."""
+    """Poles, `X` and `X⁻¹`.
+
+    One model is mostly measured against many, so the last two are kept: that model in its given
+    and in its equilibrated units.
+    """
     if A.shape[-1] < _REMEMBERED:
         return _decomposed(A)
     return _last_decomposed(A.tobytes(), A.shape, A.dtype)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _last_decomposed(
     entries: bytes, shape: tuple[int, ...], dtype: np.dtype
 ) -> tuple[np.ndarray, ...]:

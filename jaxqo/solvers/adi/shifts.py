@@ -15,6 +15,7 @@ from jaxqo.intervals import Unlimited
 from jaxqo.linalg.pencil.protocol import Pencil
 from jaxqo.linalg.pencil.spectrum import typical_rate
 from jaxqo.linalg.pencil.stability import not_stable
+from jaxqo.linalg.small import safe_divisor
 from jaxqo.solvers.krylov.basis import grown_basis
 from jaxqo.solvers.problem import SKETCH_COLUMNS, Problem
 
@@ -104,10 +105,11 @@ class ShiftChooser:
     def _recent_basis(self, sketch: np.ndarray) -> np.ndarray:
         """An orthonormal basis of the window and of these columns, from their Gram matrix."""
         span = np.stack([*self.window, *sketch.T]).T
-        span /= np.maximum(np.linalg.norm(span, axis=0), 1e-300)
-        sizes, rotation = np.linalg.eigh(span.T @ span)
+        gram = span.T @ span
+        lengths = safe_divisor(np.sqrt(gram.diagonal()))[:, None]
+        sizes, rotation = np.linalg.eigh(gram / lengths / lengths.T)
         kept = sizes > _DEPENDENT * sizes[-1]
-        return np.asarray(span @ (rotation[:, kept] / np.sqrt(sizes[kept])))
+        return np.asarray(span @ (rotation[:, kept] / np.sqrt(sizes[kept]) / lengths))
 
 
 def _reductions(shifts: np.ndarray, poles: np.ndarray) -> np.ndarray:
