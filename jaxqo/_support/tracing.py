@@ -11,10 +11,10 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxqo._support.arrays import is_on_host
+from jaxqo._support.arrays import is_on_host, with_derivative
 from jaxqo._support.primitives import Operation
 from jaxqo._support.types import Array, PyTree
-from jaxqo.errors import OptionError
+from jaxqo.errors import OptionError, warn
 
 T = TypeVar("T")
 
@@ -109,6 +109,20 @@ def held_fixed(tree: T) -> T:
 def last_derivative(primals: T) -> T:
     """`held_fixed`, for use inside a derivative rule, where the next derivative is the second."""
     return cast(T, jax.tree.map(_refuse_derivative, primals))
+
+
+def warn_if_differentiated(value: Array, message: str) -> Array:
+    """The value, which warns that its derivative is incomplete if that is taken."""
+    return cast(Array, _warning(value, message))
+
+
+_warning = with_derivative(lambda value, message: value, 1)
+
+
+@_warning.defjvp
+def _warning_jvp(message: str, primals: PyTree, tangents: PyTree) -> PyTree:
+    warn(message)
+    return primals[0], tangents[0]
 
 
 def with_tangent(value: T, proxy: PyTree) -> T:

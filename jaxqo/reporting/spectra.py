@@ -1,6 +1,6 @@
 """Figures of a spectrum, and of the response to it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,7 @@ def response_density(
     By default, the frequencies cover the spectrum and resolve each peak.
     """
     items = labelled(responses, f"output {index + 1}")
-    curves = {}
-    for label, response in items.items():
-        points = resolving_frequencies(response) if frequencies is None else frequencies
-        curves[label] = (np.asarray(points), np.asarray(response.density(points))[:, index])
+    curves = _output_curves(items, lambda response: response.density, frequencies, index)
     return density_curves(curves, next(iter(items.values())).spectrum, "density", ax=ax)
 
 
@@ -65,11 +62,22 @@ def cumulative_rms(
 ) -> Axes:
     """The RMS of output number `index` from all frequencies up to each. Its steps are the modes."""
     items = labelled(responses, f"output {index + 1}")
-    curves = {}
-    for label, response in items.items():
-        points = resolving_frequencies(response) if frequencies is None else frequencies
-        curves[label] = (np.asarray(points), np.asarray(response.cumulative_rms(points))[:, index])
+    curves = _output_curves(items, lambda response: response.cumulative_rms, frequencies, index)
     return cumulative_curves(curves, next(iter(items.values())).spectrum, "cumulative RMS", ax=ax)
+
+
+def _output_curves(
+    responses: Mapping[str, Any],
+    quantity: Callable[[Any], Callable[[Array], Array]],
+    frequencies: Array | None,
+    index: int,
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each response, the frequencies and one output's `quantity` at them."""
+    curves = {}
+    for label, response in responses.items():
+        points = resolving_frequencies(response) if frequencies is None else frequencies
+        curves[label] = (np.asarray(points), np.asarray(quantity(response)(points))[:, index])
+    return curves
 
 
 def density_curves(

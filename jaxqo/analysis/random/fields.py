@@ -4,13 +4,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxqo._support.arrays import lax, with_derivative, xp
+from jaxqo._support.arrays import lax, xp
 from jaxqo._support.limits import vouched_error
 from jaxqo._support.tracing import has_tracer, pytree, replace, static
-from jaxqo._support.types import Array, DType, LinearMap, PyTree
+from jaxqo._support.types import Array, DType, LinearMap
 from jaxqo.analysis.kernels import Grid
 from jaxqo.analysis.moments import from_gramian
-from jaxqo.errors import ModelError, OptionError, warn
+from jaxqo.errors import ModelError, OptionError
 from jaxqo.intervals import Interval
 from jaxqo.linalg.maps import BlockDiagonal
 from jaxqo.linalg.sparse.matrix import SparseMatrix, StoredMatrix, computable, to_scipy
@@ -149,19 +149,3 @@ class Study:
         # A basis that ran out of room must spoil the derivative, and not only the value.
         fits = lax.stop_gradient(error + prepared.error) <= vouched_error(system.dtype)
         return self.field.mean_squares(prepared.right @ Z) * xp.where(fits, 1, xp.nan)
-
-
-@with_derivative
-def warn_if_differentiated(Z: Array) -> Array:
-    """The factor of a field whose basis is held fixed, and cannot be grown for the derivative."""
-    return Z
-
-
-@warn_if_differentiated.defjvp
-def _warn_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    warn(
-        "This field's derivative in the matrices lacks the part that leaves a basis which is held "
-        "fixed. For the whole of it, call random_response on the full SecondOrderSystem, or make "
-        "the field an output of the model."
-    )
-    return primals[0], tangents[0]

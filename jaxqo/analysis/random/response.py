@@ -9,11 +9,11 @@ from jaxqo._support.adjoints import with_adapted_derivative
 from jaxqo._support.arrays import compiled, lax, to_device, xp
 from jaxqo._support.checks import real_array
 from jaxqo._support.entry_points import entry_point
-from jaxqo._support.tracing import has_tracer, pytree, replace, static
+from jaxqo._support.tracing import has_tracer, pytree, replace, static, warn_if_differentiated
 from jaxqo._support.types import Array, MatrixLike
 from jaxqo.analysis.kernels import Grid
 from jaxqo.analysis.moments import Moments, from_samples, rate_variances
-from jaxqo.analysis.random.fields import Field, Study, warn_if_differentiated
+from jaxqo.analysis.random.fields import Field, Study
 from jaxqo.analysis.random.solving import Solved, has_fixed_basis, solve_for_moments
 from jaxqo.balancing.options import Options
 from jaxqo.balancing.results import Info
@@ -177,7 +177,12 @@ class RandomResponse:
         Z = self._lift @ self._solved.state_factor()
         if study is None:
             if has_tracer(Z) and (self._lift_is_fixed or has_fixed_basis(self.solver)):
-                Z = warn_if_differentiated(Z)
+                Z = warn_if_differentiated(
+                    Z,
+                    "This field's derivative in the matrices lacks the part that leaves a basis "
+                    "which is held fixed. For the whole of it, call random_response on the full "
+                    "SecondOrderSystem, or make the field an output of the model.",
+                )
             return field.mean_squares(Z)
         value = lax.stop_gradient(field).mean_squares(lax.stop_gradient(Z))
         study = replace(study, field=field)

@@ -116,9 +116,8 @@ class SupernodalFactors:
     def solve(self, X: np.ndarray) -> np.ndarray:
         """Solve for as many columns at a time as fit, since each takes five times its size."""
         columns = X.shape[1]
-        if columns * self._bytes_per_column > _SMALL_SOLVE_BYTES or math.isfinite(
-            free_address_space()
-        ):
+        is_large = columns * self._bytes_per_column > _SMALL_SOLVE_BYTES
+        if is_large or math.isfinite(free_address_space()):
             free = _library().free_memory() - 2 * X.nbytes  # The parts, and then their union.
             require_bytes("A sparse solve", self._bytes_per_column, max(free, 0), REMEDY)
             columns = int(free // self._bytes_per_column)

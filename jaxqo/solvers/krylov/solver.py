@@ -13,7 +13,6 @@ from jaxqo._support.arrays import (
     lax,
     on_host,
     to_host,
-    with_derivative,
     xp,
 )
 from jaxqo._support.checks import checked_tolerance, memory_limit, optional_count, refuse_masked
@@ -27,9 +26,10 @@ from jaxqo._support.tracing import (
     replace,
     set_fields,
     static,
+    warn_if_differentiated,
 )
 from jaxqo._support.types import Array, DType, PyTree, Real
-from jaxqo.errors import OptionError, UnstableSystemError, warn
+from jaxqo.errors import OptionError, UnstableSystemError
 from jaxqo.intervals import Interval
 from jaxqo.linalg.pencil.layouts import DenseLayout
 from jaxqo.linalg.pencil.operator import Operator
@@ -175,7 +175,12 @@ class RationalKrylov(BuiltIn):
         )
 
     def exposed(self, factor: Array) -> Array:
-        return cast(Array, _warn_if_differentiated(factor))
+        return warn_if_differentiated(
+            factor,
+            "RationalKrylov's Z and Y lack the part of their derivative that leaves the Krylov "
+            "space. To differentiate the factors themselves, use ADI, Quadrature or a dense "
+            "solver.",
+        )
 
 
 @pytree
@@ -291,17 +296,3 @@ def _solve_small(
     traces = xp.stack([(X * X).sum() for X in (fixed.controllability(), fixed.observability())])
     magnification = xp.sqrt(xp.where(traces > 0, basis.energies / (8 * traces), 0)).max()
     return inner, error + rounding + _SAFETY * basis.error * xp.maximum(magnification, 1)
-
-
-@with_derivative
-def _warn_if_differentiated(factor: Array) -> Array:
-    return factor
-
-
-@_warn_if_differentiated.defjvp
-def _warn_if_differentiated_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
-    warn(
-        "RationalKrylov's Z and Y lack the part of their derivative that leaves the Krylov space. "
-        "To differentiate the factors themselves, use ADI, Quadrature or a dense solver."
-    )
-    return primals[0], tangents[0]
