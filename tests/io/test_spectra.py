@@ -37,6 +37,11 @@ SPELLINGS = [
     "Units: g^2/Hz\nFrequency,PSD\n" + ROWS,
     "freq_hz,psd_g2_per_hz\n" + ROWS,
     "freq_hz,psd_g2_hz\n" + ROWS,
+    "Screen up to 2 kHz\nSample rate (kHz),8\nFrequency,PSD (g^2/Hz)\n" + ROWS,
+    "Test of the plate of size 100 x 1000 mm\n" + PLAIN,
+    "Frequency (Hz),Reference (g²/Hz),+3 dB,-3 dB\n" + ROWS.replace("\n", ",0.08,0.005\n"),
+    ROWS.replace(",", " Hz: ").replace("\n", " g2/Hz\n"),
+    PLAIN + "Overall,59.4 m/s² rms\n",
     "Hz,gÂ²/Hz\n" + ROWS,
     "20 Hz 0.01 g²/Hz\n80 Hz 0.04 g²/Hz\n350 Hz 0.04 g²/Hz\n2 kHz 0.007 g²/Hz\n",
     "f (kHz),g²/Hz\n0.02,0.01\n0.08,0.04\n0.35,0.04\n2,0.007\n",
@@ -126,6 +131,37 @@ def test_an_amplitude_density_is_squared(tmp_path, unit):
 def test_a_scaled_column_is_refused(tmp_path, headings):
     with pytest.raises(FileFormatError, match=r"has a factor|frequencies in CPM"):
         read(tmp_path, f"{headings}\n{ROWS}")
+
+
+@pytest.mark.parametrize("note", ["PSD values x 10^-3", "All levels ×1e-3", "Multiply by 0.001"])
+def test_a_factor_in_a_note_is_refused(tmp_path, note):
+    for text in (f"{note}\n{PLAIN}", f"{PLAIN}{note}\n"):
+        with pytest.raises(FileFormatError, match="has a factor"):
+            read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "X unit,kHz\nY unit,g^2/Hz\n" + ROWS,
+        "# x unit: kHz\n# y unit: g^2/Hz\n" + ROWS,
+        "Frequencies in kHz\nFrequency,PSD (g^2/Hz)\n" + ROWS,
+        "Frequency,PSD (g^2/Hz)\n" + ROWS + "Note: frequencies in rad/s\n",
+        "omega,PSD (g^2/Hz)\n" + ROWS,
+        "Time (s),g^2/Hz\n" + ROWS,
+    ],
+)
+def test_hertz_are_not_assumed_against_the_file(tmp_path, text):
+    with pytest.raises(FileFormatError, match="suggests that they are not in Hz"):
+        read(tmp_path, text)
+
+
+def test_a_signed_number_is_a_slope_only_if_its_heading_says_so(tmp_path):
+    rows = "20-80,+3.0103\n80-350,0.04\n350-1400,-6.0206\n"
+    spectrum = read(tmp_path, "Hz,PSD (N^2/Hz) or slope (dB/oct)\n" + rows)
+    assert_table(spectrum, [20, 80, 350, 1400], [0.01, 0.04, 0.04, 0.0025], 1e-6)
+    with pytest.raises(FileFormatError, match="may be a slope or a density"):
+        read(tmp_path, "Hz,PSD (N^2/Hz)\n" + rows)
 
 
 @pytest.mark.parametrize("title", ["X10", "Box 100", "SN 1000", "Run 10", "6.06 Grms", "Node 1e"])

@@ -21,6 +21,8 @@ _SPACE_BEFORE_UNIT = re.compile(r"(?<=\d) (?=k?Hz\b|dB|[A-Za-z(][^\s,;]*/)", re.
 _SPACE_IN_THOUSANDS = re.compile(r"(?<![\d.,])(\d{1,3}) (?=\d{3}(?!\d))")
 _IN_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _OVERALL = re.compile(r"\W*(overall|total|composite|g?\W?rms|sum)\b", re.I)
+_TOLERANCE = re.compile(r"[+-][\d.,]+[ ␣]?dB")  # The heading of a column of limits.
+_COLON_AFTER_FREQUENCY = re.compile(r"^([\d.,~ ]+k?Hz):(?= +[+-]?[\d.])")
 _RULE = re.compile(r"[-=_+|:\s]*")
 _FREQUENCY_LABEL = re.compile(r"\W*(freq|f\b|hz)", re.I)
 _EMPTY = ("-", "--", "---", "–", "—", "*", "n/a", "na")
@@ -77,7 +79,7 @@ def _plain(line: str) -> str:
     """A line with one mark for a range, and with the bars of a Markdown table as semicolons."""
     if "|" in line:
         line = line.strip().strip("|").replace("|", ";")
-    return _RANGE.sub(_RANGE_MARK, line)
+    return _COLON_AFTER_FREQUENCY.sub(r"\1", _RANGE.sub(_RANGE_MARK, line))
 
 
 def _splitter(name: str, lines: list[Line]) -> Splitter:
@@ -122,7 +124,10 @@ def _is_data(row: Row) -> bool:
     numbers = [_is_number(cell) for cell in filled]
     if all(numbers):
         return True
-    return sum(numbers) >= max(2, len(filled) / 3) or (numbers[0] and len(filled) <= 3)
+    count = sum(numbers)
+    if not numbers[0]:
+        count -= sum(bool(_TOLERANCE.fullmatch(cell)) for cell in filled)
+    return count >= max(2, len(filled) / 3) or (numbers[0] and len(filled) <= 3)
 
 
 def _is_number(cell: str) -> bool:
@@ -136,6 +141,12 @@ def _is_number(cell: str) -> bool:
 def is_empty(cell: str) -> bool:
     """Whether a cell is empty, or holds what a specification puts for "not given"."""
     return not cell or cell.lower() in _EMPTY
+
+
+def cell_at(row: Row, position: int | None) -> str:
+    """The text of a cell, which is empty if nothing is given there."""
+    cell = row.cells[position] if position is not None and position < len(row.cells) else ""
+    return "" if is_empty(cell) else cell
 
 
 def _parted(name: str, rows: list[Row], decimal: str | None, separator: str) -> Cells:

@@ -13,12 +13,15 @@ from jaxqo.errors import FileFormatError, OptionError, warn
 from jaxqo.intervals import Spectrum
 from jaxqo.io.spectra import units as unit_names
 from jaxqo.io.spectra.breakpoints import Entry, breakpoints
-from jaxqo.io.spectra.cells import Cells, is_empty, parse_cell, read_cells
+from jaxqo.io.spectra.cells import Cells, cell_at, parse_cell, read_cells
 from jaxqo.io.spectra.columns import SLOPE, Columns, find_columns
+from jaxqo.io.spectra.stated import stated_units
 from jaxqo.io.spectra.units import FORCES, FREQUENCIES, LENGTHS, DensityUnit, Unit
 from jaxqo.io.tables.frames import Row
 
 _OVERALL_LEVEL = re.compile(r"overall|total|composite|rms", re.I)
+_STATED_LEVEL = re.compile(r"(?<![\w^.,])(\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?)[ ␣]?([^\s\d.,]\S*)?")
+_SIGNED = re.compile(r"[+-][\d.,]+")  # Instruments sign their densities too, but with an exponent.
 _ROUNDED_LEVEL = 0.03  # A stated RMS has two or three digits, and comes from rounded slopes.
 
 
@@ -127,14 +130,7 @@ def _position(name: str, columns: Columns, choice: str | int) -> int:
 
 
 def _curve(name: str, cells: Cells, columns: Columns, position: int, given: str | None) -> Curve:
-    for heading in (columns.headings[columns.frequency], columns.headings[position]):
-        if unit_names.has_factor(heading):
-            raise FileFormatError(
-                f"{name}: the heading {heading!r} has a factor, which some tables mean to multiply "
-                "by and others to divide by. Write the true values, and take the factor out."
-            )
-    unit = _density_unit(name, cells, columns, position, given)
-    frequency_unit = _frequency_unit(name, cells, columns) or unit.per
+    unit, frequency_unit = stated_units(name, cells, columns, position, given)
     entries = [
         _entry(name, row, cells.decimal, columns, position, unit, frequency_unit)
         for row in cells.rows
@@ -168,11 +164,6 @@ def _own_entries(name: str, heading: str, entries: list[Entry]) -> list[Entry]:
     return own or entries
 
 
-def _cell(row: Row, position: int | None) -> str:
-    cell = row.cells[position] if position is not None and position < len(row.cells) else ""
-    return "" if is_empty(cell) else cell
-
-
 def _entry(
     name: str,
     row: Row,
@@ -183,18 +174,26 @@ def _entry(
     frequency_unit: str,
 ) -> Entry:
     frequencies = []
-    for cell in filter(None, (_cell(row, columns.frequency), _cell(row, columns.upper))):
+    for cell in filter(None, (cell_at(row, columns.frequency), cell_at(row, columns.upper))):
         values, own_unit = parse_cell(name, row.number, cell, decimal)
         own_size = FREQUENCIES.get(unit_names.frequency_unit(own_unit) or frequency_unit, math.nan)
         frequencies += [value * (own_size / FREQUENCIES[frequency_unit]) for value in values]
     level = None
     exponent = None
     for column in (columns.slope, position):
-        cell = _cell(row, column)
+        cell = cell_at(row, column)
         if column is None or not cell or (column == columns.slope and cell.lower() == "flat"):
             continue
         (value, *more), own_unit = parse_cell(name, row.number, cell, decimal)
-        is_slope = column == columns.slope or SLOPE.search(own_unit)
+        is_signed = _SIGNED.fullmatch(cell)
+        is_slope = column == columns.slope or SLOPE.search(
+            columns.headings[column] if is_signed else own_unit
+        )
+        if is_signed and not is_slope and value > 0 and len(frequencies) == 2:
+            raise FileFormatError(
+                f"{name}, line {row.number}: {cell[:30]} may be a slope or a density. Write "
+                f"{cell[:30]} dB/oct, or leave the sign out."
+            )
         if more or (own_unit and not is_slope and not unit_names.density_units(own_unit)):
             raise FileFormatError(
                 f"{name}, line {row.number}: {cell[:30]!r} is neither a density nor a slope such "
@@ -213,50 +212,6 @@ def _entry(
     return Entry(row.number, frequencies, level, exponent)
 
 
-def _density_unit(
-    name: str, cells: Cells, columns: Columns, position: int, given: str | None
-) -> DensityUnit:
-    """From the column's heading and cells, or else from any title. The user's must agree."""
-    own = " ; ".join([columns.headings[position], *(_cell(row, position) for row in cells.rows)])
-    titles = " ; ".join(" ".join(row.cells) for row in cells.headings + cells.footer)
-    is_own = unit_names.is_per_frequency(own)
-    stated = unit_names.density_units(own if is_own else titles)
-    if given is not None:
-        parsed = unit_names.density_units(given)
-        if len(parsed) != 1:
-            raise OptionError(
-                f"{given!r} is no unit of a density that jaxqo knows. Write it as g^2/Hz, "
-                "(m/s^2)^2/Hz or N^2/Hz, or as 1/Hz for numbers in the model's own units."
-            )
-        if stated and parsed[0] not in stated:
-            raise OptionError(f"{name} is in {stated[0]}, not in {parsed[0]}; leave the unit out.")
-        if not is_own:
-            return parsed[0]
-        stated = stated or parsed
-    if len(stated) > 1:
-        raise FileFormatError(
-            f"{name} names both {stated[0]} and {stated[1]}. Keep one, in the density's heading."
-        )
-    if not stated:
-        raise FileFormatError(
-            f"{name} does not state its density in a unit that jaxqo knows. Put the unit in the "
-            "heading, as in PSD (g^2/Hz), or give it with --psd-units, or units= in Python. "
-            "For numbers in the model's own units, write 1/Hz."
-        )
-    return stated[0]
-
-
-def _frequency_unit(name: str, cells: Cells, columns: Columns) -> str | None:
-    heading = columns.headings[columns.frequency]
-    if not heading:  # Words that were not cut into cells, such as `f/kHz PSD`.
-        titles = " ".join(cell for row in cells.headings[-1:] for cell in row.cells)
-        heading = re.sub(r"\S*[2²)] ?/\S+", "", titles)
-    unit = unit_names.frequency_unit(heading)
-    if unit is not None and unit not in FREQUENCIES:
-        raise FileFormatError(f"{name} has frequencies in {unit}; give them in Hz, kHz or rad/s.")
-    return unit
-
-
 def _warn_of_ramps_to_zero(name: str, frequencies: np.ndarray, density: np.ndarray) -> None:
     is_ramp = (density[:-1] == 0) != (density[1:] == 0)
     # A step has no width to lose, and a measured spectrum's lines have little.
@@ -273,11 +228,20 @@ def _warn_of_other_level(name: str, cells: Cells, curve: Curve) -> None:
     level = math.sqrt(float(np.sum(curve.spectrum.variance)))
     for row in cells.footer:
         text = " ".join(row.cells)
-        numerals = re.findall(r"(?<![\w^.,])\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?", text)
-        stated = [float(numeral.replace(",", ".")) for numeral in numerals]
+        found = _STATED_LEVEL.findall(text)
+        stated = [_in_unit_of(curve, numeral, unit) for numeral, unit in found]
         agrees = any(abs(value - level) <= _ROUNDED_LEVEL * level for value in stated)
         if stated and _OVERALL_LEVEL.search(text) and not agrees:
             warn(
-                f"{name}, line {row.number}, states an overall level of {numerals[0]}, but the "
+                f"{name}, line {row.number}, states an overall level of {found[0][0]}, but the "
                 f"rows give {level:.4g} {curve.unit.name} RMS. Check the table."
             )
+
+
+def _in_unit_of(curve: Curve, numeral: str, unit: str) -> float:
+    """A number of the table's footer, converted if it has another unit of the same quantity."""
+    value = float(numeral.replace(",", "."))
+    own = unit_names.signal_unit(unit)
+    if own is None or own.quantity != curve.unit.quantity:
+        return value
+    return value * own.size / curve.unit.size

@@ -106,6 +106,12 @@ _FACTOR = re.compile(
     r"|((?<![a-z])x|[×*/÷]) ?(0[.,]0*1|100+)(?!\d)",
     re.I,
 )
+# A title has other numbers too, such as `20-1000 Hz`, so only a sign of multiplication counts.
+_FACTOR_IN_TITLE = re.compile(
+    r"((?<![a-z])x|[×*]|times|multipl\w+ by|divided? by) ?"
+    r"(10 ?(\^|\*\*|[⁻⁺¹²³⁴-⁹])|1(\.0*)?e[+-]?\d|(0[.,]0*1|1000+)(?![\d.,]| ?[a-z]))",
+    re.I,
+)
 
 
 def _plain(text: str) -> str:
@@ -145,6 +151,11 @@ def is_per_frequency(text: str) -> bool:
 def has_factor(heading: str) -> bool:
     """Whether a heading scales its column by a power of ten."""
     return bool(_FACTOR.search(heading))
+
+
+def title_has_factor(title: str) -> bool:
+    """Whether a title or a note scales the table by a power of ten."""
+    return bool(_FACTOR_IN_TITLE.search(title))
 
 
 def frequency_unit(text: str) -> str | None:
