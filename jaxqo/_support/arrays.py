@@ -188,20 +188,24 @@ def operation(
             with on_host(False):
                 return precise(function)(*arguments, **options)
 
+        def numpy_body(*arguments: PyTree, **options: Any) -> T:
+            sides = [side for X in jax.tree.leaves(arguments) for side in X.shape]
+            # XLA's threads hold the cores, and a small step would wait for BLAS's own.
+            with on_host(), staged(False), serial_blas(max(sides, default=0) <= MAX_DENSE_STATES):
+                return function(*arguments, **options)
+
         def by_callback(*arguments: PyTree, **options: Any) -> PyTree:
             expected = like(*arguments, **options)
             shapes = jax.tree.map(lambda X: jax.ShapeDtypeStruct(X.shape, X.dtype), expected)
-            sides = [side for X in jax.tree.leaves(arguments) for side in X.shape]
+            return host_call(functools.partial(numpy_body, **options), shapes, *arguments)
 
-            def call_numpy(*arguments: PyTree) -> T:
-                # XLA's threads hold the cores, and a small step would wait for BLAS's own.
-                with serial_blas(max(sides, default=0) <= MAX_DENSE_STATES):
-                    return function(*arguments, **options)
-
-            return host_call(call_numpy, shapes, *arguments)
-
-        shortcut = None if in_numpy == "never" else by_callback
-        whole = Operation(in_jax, like, shortcut, in_numpy == "always", vectorises)
+        whole = Operation(
+            in_jax,
+            like,
+            in_numpy=None if in_numpy == "never" else numpy_body,
+            on_cpu=by_callback if in_numpy == "always" else None,
+            vectorises=vectorises,
+        )
 
         @functools.wraps(function)
         def call(*arguments: PyTree, **options: Any) -> T:

@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -37,8 +38,9 @@ class Operation:
     Attributes:
         function: The body.
         like: From the same arguments to anything with the results' shapes, which spares a trace.
-        cpu_shortcut: Another body for one item on one CPU. An emulated GPU does not take it.
-        shortcut_always: Whether a CPU takes it in batches, sharded and exported programs too.
+        in_numpy: A body for one item on one CPU. It is lent the program's own buffers as NumPy
+            arrays, and must not keep them.
+        on_cpu: A traced body for a CPU otherwise. An emulated GPU takes neither of the two.
         vectorises: Whether a CPU takes a batch at once. The body must then reach LAPACK only
             through other operations.
         is_trivial: Whether the body only passes arrays on, so that it batches and never compiles.
@@ -51,8 +53,8 @@ class Operation:
 
     function: Function
     like: Function | None = None
-    cpu_shortcut: Function | None = None
-    shortcut_always: bool = False
+    in_numpy: Function | None = None
+    on_cpu: Function | None = None
     vectorises: bool = False
     is_trivial: bool = False
     jvp_rule: Function | None = None
@@ -141,18 +143,39 @@ def _lower_on_cpu(context: Any, *leaves: Any, call: _Call, shapes: Any, batches:
         return _lower(context, *leaves, call=call, shapes=shapes, batches=batches)
     function = operation.function
     in_batch = bool(batches) or _in_batch.get()
-    if operation.cpu_shortcut is not None and not call.emulated:
+    if not call.emulated:
         module = context.module_context
         on_one_device = getattr(module.axis_context, "num_devices", None) == 1
         is_alone = on_one_device and not (in_batch or module.lowering_parameters.for_export)
-        if is_alone or operation.shortcut_always:
-            function = operation.cpu_shortcut
+        if is_alone and operation.in_numpy is not None:
+            return _call_numpy(context, leaves, call.flat(operation.in_numpy))
+        function = operation.on_cpu or function
     mapped = _vectorised if operation.vectorises else _one_by_one
     token = _in_batch.set(in_batch)
     try:
         return mlir.lower_fun(mapped(call.flat(function), batches))(context, *leaves)
     finally:
         _in_batch.reset(token)
+
+
+def _call_numpy(context: Any, leaves: Sequence[Any], body: Function) -> Any:
+    """As `jax.pure_callback`, whose copies into JAX's arrays take as long as a small step does."""
+    shapes = context.avals_out
+
+    def callback(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        pairs = zip(body(*arrays), shapes, strict=True)
+        return tuple(np.asarray(X, shape.dtype) for X, shape in pairs)
+
+    return mlir.emit_python_callback(
+        context,
+        callback,
+        None,
+        list(leaves),
+        context.avals_in,
+        shapes,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
 
 
 def _evaluate(*leaves: Any, call: _Call, shapes: Any, batches: Batches) -> PyTree:

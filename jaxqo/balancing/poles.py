@@ -36,7 +36,7 @@ def allows_poles(
     on_axis = undamped | (rates.real <= 0)
     if not interval.is_band or (solver is not None and solver.needs_stable_model):
         raise _refusal(prepared, complex(found[0]), bool(on_axis[0]))
-    low, high = (np.atleast_1d(end)[:, None] for end in interval.ends)
+    low, high = (ends[:, None] for ends in interval.support())
     in_band = ((low <= abs(rates.imag)) & (abs(rates.imag) <= high)).any(0)
     if (on_axis & in_band).any():
         raise _refusal(prepared, complex(found[on_axis & in_band][0]), True)

@@ -46,7 +46,10 @@ def next_solver(trials: Trials) -> Settings | None:
 
 
 def unstable_poles(trials: Trials) -> Settings | None:
-    """A method that allows unstable poles, if those are why a band's dense solve failed."""
+    """A method that allows unstable poles, if those are why a band's dense solve failed.
+
+    This remedy alone changes the trials: those that assumed stable poles are forgotten.
+    """
     if trials.poles_known or result_of(trials.best).error < _STABLE_FOR_SURE:
         return None
     trials.settle_stability()

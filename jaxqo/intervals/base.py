@@ -133,6 +133,11 @@ class Interval(abc.ABC):
     def rates(self) -> list[float]:
         """The scales, in 1/s, that the concrete ends set."""
 
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        """The concrete lower and upper ends of the stretches that have any weight."""
+        lower, upper = self.ends
+        return np.atleast_1d(lower), np.atleast_1d(upper)
+
     def pieces(self) -> tuple[Array, Array]:
         """Sorted ends without overlap. Traced pieces cannot be dropped, so some may be empty."""
         lower, upper = (xp.atleast_1d(end) for end in self.ends)

@@ -137,7 +137,21 @@ class Spectrum(Interval):
         return None if self.density.ndim == 1 else self.density.shape[-1]
 
     def rates(self) -> list[float]:
-        return [float(end) for end in self.ends if 0 < end < np.inf]
+        lower, upper = self.support()
+        return [float(end) for end in (lower[0], upper[-1]) if 0 < end < np.inf]
+
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
+        if has_tracer(self):
+            return super().support()
+        with on_host():
+            spectrum = to_host(self)
+            lower, upper = spectrum.pieces()
+            is_positive = spectrum._levels().reshape(len(lower) + 1, -1) > 0
+        has_power = (is_positive[:-1] & is_positive[1:]).any(1)
+        if not has_power.any():  # Only a trace lets such a table through.
+            return super().support()
+        changes = np.diff(has_power.astype(int), prepend=0, append=0)
+        return np.asarray(lower[changes[:-1] > 0]), np.asarray(upper[changes[1:] < 0])
 
     def pieces(self) -> tuple[Array, Array]:
         points: Array = xp.asarray(self.frequencies)

@@ -144,10 +144,20 @@ def _about_stability(result: Reduction, options: Options) -> Iterator[Finding]:
 
 def _about_goal(result: Reduction, selection: Selection) -> Iterator[Finding]:
     goal = selection.truncations.options.error
-    if goal is not None and selection.found.error > goal:
+    if goal is None:
+        return
+    prepared = selection.balanced.prepared
+    if selection.found.error > goal:
         yield Finding(
             f"The error is {selection.found.error:.1e} at order {result.info.order}, and "
             f"{goal:.1e} was asked for. {_cause_of_miss(selection, goal)}",
+            AccuracyWarning,
+        )
+    elif prepared.structure is not None and prepared.error > goal:
+        yield Finding(
+            f"The error was measured against the structure's modal basis, which may itself be off "
+            f"by {prepared.error:.1e}, and {goal:.1e} was asked for. Narrow the interval, or allow "
+            "more. After gramians, call reduce instead, which fits the basis to the goal.",
             AccuracyWarning,
         )
 

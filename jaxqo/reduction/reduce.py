@@ -101,8 +101,8 @@ def reduce(
     options = Options.checked(system, interval, **balancing).truncating(**truncating)
     with cached_factors():
         if is_traced(system, options):
-            return _traced_reduction(system, options, given_plan(system, solver))
-        earlier = earlier_plan(system, solver)
+            return _traced_reduction(system, options, given_plan(system, options.solver))
+        earlier = earlier_plan(system, options.solver)
         balanced = search(system, options, from_zero=earlier is not None and earlier.from_zero)
         report_accuracy(balanced)
         return _selected_reduction(system, balanced, options)

@@ -86,7 +86,9 @@ def select(system: System, balanced: Balanced, options: Options) -> Selection:
 def _tightened(balanced: Balanced) -> Solver:
     """Factors from samples are accurate to rounding, and those of a dense Gramian to its root."""
     tol = epsilon(balanced.hankel.dtype) ** _TIGHT_TOLERANCE
-    return balanced.solver.tightened(tol) or Quadrature(tol=tol, max_panels=MAX_RESOLVING_PANELS)
+    solver = balanced.solver.tightened(tol) or Quadrature(tol=tol, max_panels=MAX_RESOLVING_PANELS)
+    # With the plan, it gets the same small model in place of a large one.
+    return solver.with_plan(balanced.prepared.plan)
 
 
 def _for_late_window(own: Truncations, whole: Truncations, goal: float) -> Selection:

@@ -144,12 +144,12 @@ def _has_symmetric_values(pattern: Pattern, values: np.ndarray) -> bool:
 
 
 BACKENDS: dict[str, Backend] = {"rslab": _rslab, "superlu": _superlu}
+_USUAL_BACKEND = "rslab" if importlib.util.find_spec("rslab") else "superlu"
 
 
 def preferred_backend() -> str:
     """The back end for large matrices, which `JAXQO_SPARSE_BACKEND` may name."""
-    usual = "rslab" if importlib.util.find_spec("rslab") else "superlu"
-    name = os.environ.get("JAXQO_SPARSE_BACKEND", usual).lower()
+    name = os.environ.get("JAXQO_SPARSE_BACKEND", _USUAL_BACKEND).lower()
     if name not in BACKENDS:
         raise OptionError(f"JAXQO_SPARSE_BACKEND is {name!r}; choose from {', '.join(BACKENDS)}.")
     return name

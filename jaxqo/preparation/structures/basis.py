@@ -17,10 +17,20 @@ from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.structures.growth import enriched_basis
 from jaxqo.preparation.structures.matrices import Structure, block_form
-from jaxqo.preparation.structures.modes import Modes, NotDefinite
+from jaxqo.preparation.structures.modes import AT_THE_SHIFT, Modes, NotDefinite
 
 ROUNDED_LOSS = 1e-6  # Of the damping: how negative the digits of an export can make a part of it.
 STATIC = 1e-6  # The share of the response in massless modes from which they are constraints.
+
+
+class Loading(NamedTuple):
+    """A structure, and all that decides which of its modes matter."""
+
+    system: System
+    loads: Array
+    outputs: Outputs
+    interval: Interval
+    initial: Array | None  # States `[q, q']`, as columns.
 
 
 class Modal(NamedTuple):
@@ -65,22 +75,15 @@ def known_structure(system: System, B: Array) -> Structure | None:
     return None if matrices is None else Structure.of(*matrices)
 
 
-def concrete_modes(
-    system: System,
-    B: Array,
-    outputs: Outputs,
-    interval: Interval,
-    displaced: Array | None,
-    tol: float,
-    capacity: int,
-) -> Modal | None:
+def concrete_modes(loading: Loading, tol: float, capacity: int) -> Modal | None:
     """`None` if the system is no structure that real modes can represent."""
+    system, B, outputs, interval, initial = loading
     structure = known_structure(system, system.B)
     loads, outputs = as_type((np.asarray(B), outputs), np.float64)
     if structure is None or _touches_multipliers(structure, loads, outputs):
         return None
-    if displaced is not None:  # The Laplace transform sees these as loads.
-        q, velocity = np.split(np.asarray(displaced, float), 2)
+    if initial is not None:  # The Laplace transform sees these as loads.
+        q, velocity = np.split(np.asarray(initial, float), 2)
         loads = np.hstack(
             [loads, structure.mass(q), structure.stiffness(q), structure.mass(velocity)]
         )
@@ -107,7 +110,7 @@ def concrete_modes(
     creeps = structure.b or (structure.modal is not None and np.any(structure.modal.ratio))
     if not interval.is_band and not creeps:
         reach = column_norms((modes.rotation.T @ (V.T @ np.asarray(B))).T) ** 2
-        if reach[modes.massless].sum() > STATIC * reach[modes.stiffness > 0.5].sum():
+        if reach[modes.massless].sum() > STATIC * reach[modes.stiffness > AT_THE_SHIFT].sum():
             return None  # A load on a massless, undamped coordinate feeds through.
     roots = np.sqrt(modes.mass)
     squares = modes.stiffness / modes.mass

@@ -31,6 +31,7 @@ from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.meshes import as_mesh
 from jaxqo.preparation.structures.basis import ROUNDED_LOSS, STATIC, Modal
 from jaxqo.preparation.structures.matrices import CONVERTED, EXPORTED
+from jaxqo.preparation.structures.modes import AT_THE_SHIFT
 from jaxqo.solvers.krylov.definite import (
     Basis,
     DefiniteModel,
@@ -137,7 +138,7 @@ def _modes_in(
     vectors = basis.V @ rotation
     gross_stiffness = model.diagonals()[1] @ vectors**2
     rounding = 4 * epsilon(mass.dtype) * gross_stiffness
-    is_rigid = xp.abs(stiffness) <= xp.minimum(rounding, 0.5)
+    is_rigid = xp.abs(stiffness) <= xp.minimum(rounding, AT_THE_SHIFT)
     stiffness = xp.where(is_rigid, 0, stiffness)
     squares = stiffness / mass
     natural = xp.sqrt(xp.abs(squares))
@@ -155,7 +156,8 @@ def _modes_in(
     error = xp.where(is_rigid, 0, rounding / safe_divisor(xp.abs(stiffness))).max()
     if not interval.is_band:  # A load on a massless, undamped coordinate feeds through.
         reach = column_norms(model.B.T @ vectors) ** 2
-        feeds_through = (reach * massless).sum() > STATIC * (reach * (stiffness > 0.5)).sum()
+        fast = stiffness > AT_THE_SHIFT
+        feeds_through = (reach * massless).sum() > STATIC * (reach * fast).sum()
         error = xp.where(feeds_through & ~creeps, xp.nan, error)
 
     rates = xp.sqrt(xp.where(squares > 1e-6 * basis.shift, squares, basis.shift))

@@ -23,6 +23,7 @@ from jaxqo.solvers.krylov.points import trial_poles
 
 _SKETCH = 12  # Random directions in which residuals are measured.
 _WIDEST_STEP = 8  # Residuals that one step adds for each side.
+_MINOR = 0.03  # Of the largest residual: a smaller one may be gone after this step anyway.
 _MOST_SOURCES = 12  # Judged in one step. It adds fewer vectors, so more would tell nothing new.
 # The outputs' own responses only serve derivatives, and may be this much rougher.
 _DUAL_SHARE = 1e-3
@@ -48,7 +49,7 @@ def first_shift(structure: Structure, interval: Interval) -> float:
     typical = float(np.median(ratios[ratios > 0])) if ratios.any() else 1.0
     rates = interval.rates()
     wanted = min(rates) * max(rates) if rates else 0.0
-    if interval.is_band and rates and np.min(interval.ends[0]) == 0:
+    if interval.is_band and rates and interval.support()[0].min() == 0:
         wanted /= 16  # A quarter of the band's top stands for a band from zero.
     above_rounding = (1e-13 if rates else 1e-11) * typical
     return max(min(wanted, typical), above_rounding)
@@ -86,9 +87,10 @@ class _Growth:
     Attributes:
         sketch: Random displacements, in which the size of the response is measured.
         probes: Those, solved with `K + σ M`. They turn a residual into a sketch of its effect.
-        sketched: `sketchᵀ V`, and then `probesᵀ X V` for `X` = mass, stiffness, and the rest of the
-            damping and the circulatory matrix, these two each followed by its transpose.
-        rest_rank: No less than the rank of the terms that couple the modes.
+        couplings: The terms that couple the modes, each with its power of `s`.
+        sketched: `sketchᵀ V`, and then `probesᵀ X V` for `X` = mass, stiffness, and each coupling
+            followed by its transpose.
+        rest_rank: No less than the rank of the couplings.
     """
 
     def __init__(
@@ -102,8 +104,9 @@ class _Growth:
         self.tol = tol
         self.inverses = {basis.shift: self.structure.factor(basis.shift)}
         self.random = np.random.default_rng(0)
-        self.unsymmetric = (self.structure.rest, self.structure.circulatory)
-        touched = [X.nonzero() for X in self.unsymmetric if X is not None]
+        terms = ((self.structure.rest, 1), (self.structure.circulatory, 0))
+        self.couplings = [(X, power) for X, power in terms if X is not None]
+        touched = [X.nonzero() for X, _ in self.couplings]
         self.rest_rank = len(np.unique(np.hstack(touched))) if touched else 0
 
         mass = np.maximum(self.structure.diagonals[0], 0)
@@ -112,7 +115,7 @@ class _Growth:
         if not np.isfinite(solved).all():
             raise NotDefinite
         deflections, self.probes = np.split(solved, [B.shape[1]], 1)
-        self.sketched = np.zeros((7, _SKETCH, 0))
+        self.sketched = np.zeros((3 + 2 * len(self.couplings), _SKETCH, 0))
         basis.append(deflections if B.any() else self.probes[:, :1])
 
     def run(self, report: Callable[[int], object]) -> float:
@@ -165,11 +168,8 @@ class _Growth:
     def _update_sketches(self) -> None:
         V, MV, KV = (X[:, self.sketched.shape[2] :] for X in self.basis.images)
         new = [self.sketch.T @ V, self.probes.T @ MV, self.probes.T @ KV]
-        for X in self.unsymmetric:
-            if X is None:
-                new += [np.zeros_like(new[0])] * 2
-            else:
-                new += [self.probes.T @ (X @ V), self.probes.T @ (X.T @ V)]
+        for X, _ in self.couplings:
+            new += [self.probes.T @ (X @ V), self.probes.T @ (X.T @ V)]
         self.sketched = np.concatenate([self.sketched, np.stack(new)], 2)
 
     def _mixed(self, sources: np.ndarray) -> np.ndarray:
@@ -180,7 +180,11 @@ class _Growth:
 
     def _points(self, modes: Modes) -> np.ndarray:
         """Values of `s` on the interval, near the poles so far, where the response peaks."""
-        poles = modes.poles()[~modes.massless | (np.arange(len(modes.mass)) == 0)]
+        rings = ~modes.massless
+        rings[0] = True  # The points need one pole at least.
+        poles = modes.poles()[rings]
+        if not self.interval.is_bounded_band:  # These shape the first instants after an impulse.
+            poles = np.append(poles, modes.fast_poles())
         points = np.unique(trial_poles(self.interval, poles)[0])
         if self.interval.is_unlimited:
             points = 1j * np.append(abs(points), 0.3 * abs(points))
@@ -236,8 +240,9 @@ class _Residuals:
         eta = gains * loads
         if growth.rest_rank:
             eta = _with_coupling(modes, s, gains, eta, growth.rest_rank, dual)
-        views = growth.sketched @ modes.rotation
-        size = np.linalg.norm(_mapped(views[0], eta), axis=(1, 2)).max() or 1.0
+        response, inertia, elastic, *couplings = growth.sketched @ modes.rotation
+        sizes = np.linalg.norm(_mapped(response, eta), axis=(1, 2))
+        size = sizes.max() or 1.0
         self.eta = eta / size
 
         natural = np.sqrt(abs(modes.stiffness) / modes.mass)[:, None]
@@ -247,30 +252,37 @@ class _Residuals:
             np.eye(sources.shape[1]) / size + 0 * s,
             -s * (s + structure.a + modal) * self.eta,
             -(1 + structure.b * s) * self.eta,
-            -s * self.eta,
-            -self.eta,
+            *(-(s**power) * self.eta for _, power in growth.couplings),
         ]
-        seen = [growth.probes.T @ sources, *views[[1, 2, 4, 6] if dual else [1, 2, 3, 5]]]
+        couplings = couplings[1::2] if dual else couplings[::2]
+        seen = [growth.probes.T @ sources, inertia, elastic, *couplings]
         self.sketches = sum(
             _mapped(view, part) for view, part in zip(seen, self.parts, strict=True)
         )
         # Above the first shift, inertia holds the response down, which its solve does not know.
         self.weights = 1 / np.sqrt(1 + abs(s) ** 2 * modes.mass[~modes.massless].min(initial=0))
+        if not growth.interval.is_bounded_band:
+            # Far up, so does the damping b K. But the norm is an integral, and that damping widens
+            # the stretch of the axis that one point stands for.
+            width = abs(s) * np.minimum(abs(structure.b * s), 1)
+            stretch = np.maximum(width / abs(points[sizes.argmax()]), 1)
+            self.weights = self.weights * np.sqrt(stretch) / abs(1 + structure.b * s)
         errors = np.linalg.norm(self.sketches * self.weights, axis=(1, 2))
         self.error = float(errors.max())
         self.worst = complex(points[errors.argmax()])
 
     def directions(self) -> np.ndarray:
         """The few real combinations of the residuals that make up most of them."""
-        _, values, rows = np.linalg.svd(_flat(self.sketches * self.weights), full_matrices=False)
-        mixture = rows[values > 0.03 * values[0]][:_WIDEST_STEP].T
+        sketches = _flat(self.sketches * self.weights) / self.error
+        squares, vectors = np.linalg.eigh(sketches @ sketches.T)
+        main = np.flatnonzero(squares > _MINOR**2 * squares[-1])[::-1][:_WIDEST_STEP]
+        mixture = sketches.T @ (vectors[:, main] / np.sqrt(squares[main]))
         sources, *modal = (_flat(part * self.weights) @ mixture for part in self.parts)
         inertia, elastic, *couplings = self.rotation @ np.array(modal)
         V, MV, KV = self.growth.basis.images
         total = self.sources @ sources + MV @ inertia + KV @ elastic
-        for matrix, coefficients in zip(self.growth.unsymmetric, couplings, strict=True):
-            if matrix is not None:
-                total += (matrix.T if self.dual else matrix) @ (V @ coefficients)
+        for (matrix, _), coefficients in zip(self.growth.couplings, couplings, strict=True):
+            total += (matrix.T if self.dual else matrix) @ (V @ coefficients)
         return np.asarray(total)
 
 

@@ -28,6 +28,7 @@ from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.structures.multipliers import Multipliers
 
 _ROUNDING = 64  # In machine epsilons of its terms: a remainder of the Rayleigh fit that is none.
+_FITTING_ROUNDS = 6  # Each leaves out only the outliers that the last fit could tell apart.
 EXPORTED = 1e-9  # The asymmetry, relative to the diagonal, that an export's rounded digits leave.
 CONVERTED = 1e-11  # What is allowed for entries whose written digits a change of units has hidden.
 _CANCELLATION = 1e-11  # The relative rounding of vᵀ K v from which products are done accurately.
@@ -86,9 +87,10 @@ class Structure:
             if self.b and self.circulatory is not None:
                 self.rest = self.b * self.circulatory
         elif damping is not None:
-            D = to_scipy(damping)
-            M, K = (scipy.sparse.csr_array(to_scipy(X)) for X in (self.pencil.E, self.pencil.A))
-            self.a, self.b, rest = _rayleigh_fit(M, scipy.sparse.csr_array(D), K, epsilon(D.dtype))
+            matrices = [to_scipy(X) for X in (self.pencil.E, damping, self.pencil.A)]
+            if any(map(scipy.sparse.issparse, matrices)):
+                matrices = [scipy.sparse.csr_array(X) for X in matrices]
+            self.a, self.b, rest = _rayleigh_fit(*matrices)
             self.rest = rest if rest.nnz else None
 
     def _keeps_its_constraints(self) -> bool:
@@ -125,8 +127,8 @@ class Structure:
 
     def stiffness(self, X: np.ndarray) -> np.ndarray:
         """`K X`, which cancels on a fine mesh, and is then taken in extended precision."""
-        image = np.asarray(self.pencil.apply(X))
         if "_sliced" not in vars(self):
+            image = np.asarray(self.pencil.apply(X))
             gross = abs(self.diagonals[1]) @ X**2 * epsilon(float)
             if not (gross > _CANCELLATION * abs((X * image).sum(0))).any():
                 return image
@@ -188,41 +190,59 @@ def stiffness_uncertainty(stiffness: Matrix | StoredMatrix) -> float:
 
 
 def _significant(X: Any, sizes: Any, share: float) -> Any:
-    """A sparse matrix without the entries that are below this share of their `sizes`."""
-    X = X.multiply(abs(X) > share * sizes).tocsr()
+    """`X` as a sparse matrix, without the entries that are below this share of their `sizes`."""
+    X = scipy.sparse.csr_array(X * (abs(X) > share * sizes))
     X.eliminate_zeros()
     return X
 
 
-def _rayleigh_fit(M: Any, D: Any, K: Any, eps: float) -> tuple[float, float, Any]:
-    """`a`, `b` and a sparse rest with `D = a M + b K + rest`, so that `b K` never has to cancel."""
+def _rayleigh_fit(M: Any, D: Any, K: Any) -> tuple[float, float, Any]:
+    """`a`, `b` and a sparse rest with `D = a M + b K + rest`, so that `b K` never has to cancel.
+
+    The three matrices are all dense or all sparse.
+    """
+    rounding = _ROUNDING * epsilon(D.dtype)
     # The entries of the first four diagonals are sample enough.
-    given = np.hstack([np.array([X.diagonal(k) for X in (M, K, D)], float) for k in range(4)])
-    given = given[:, given[2] != 0]
-    given = given / power_of_two(abs(given[2]))  # Exactly, since a is in D's last digits.
-    entries = given.astype(np.longdouble)
-    best = (0.0, 0.0, D.astype(float))
-    if not entries.size:
+    sample = np.hstack([np.array([X.diagonal(k) for X in (M, K, D)], float) for k in range(4)])
+    sample = sample[:, sample[2] != 0]
+    sample = sample / power_of_two(abs(sample[2]))  # Exactly, since a is in D's last digits.
+    best = (0.0, 0.0, scipy.sparse.csr_array(D.astype(float)))
+    if not sample.size:
         return best
-    for columns in ([0, 1], [0], [1]):  # Both coefficients, then a alone, then b alone.
-        fit = np.zeros(2)
-        used = np.ones(entries.shape[1], bool)
-        basis = given[columns].T
-        scale = safe_divisor(np.linalg.norm(basis, axis=0))
-        for _ in range(6):  # Local dampers are outliers, which each round leaves out.
-            left = (entries[2] - fit @ entries[:2]).astype(float)
-            fit[columns] += np.linalg.lstsq(basis[used] / scale, left[used])[0] / scale
-            misfit = abs(fit @ entries[:2] - entries[2])
-            for group in (given[0] == 0, given[0] != 0):  # Only the second tells anything of a.
-                usual = np.median(misfit[group]) if group.any() else 0
-                used[group] = misfit[group] <= max(3 * usual, _ROUNDING * eps)
-        sizes = abs(fit[0] * M) + abs(fit[1] * K)
-        rest = _significant(D - fit[0] * M - fit[1] * K, sizes, _ROUNDING * eps)
+    for terms in ([0, 1], [0], [1]):  # Both coefficients, then a alone, then b alone.
+        a, b = _trimmed_fit(sample, terms, rounding)
+        rest = _significant(D - a * M - b * K, abs(a * M) + abs(b * K), rounding)
         if rest.nnz < best[2].nnz:
-            best = (float(fit[0]), float(fit[1]), rest)
+            best = (float(a), float(b), rest)
         if not rest.nnz:
             break
     return best
+
+
+def _trimmed_fit(sample: np.ndarray, terms: list[int], rounding: float) -> np.ndarray:
+    """`a` and `b` from entries of `M`, `K` and `D`, by least squares without the outliers.
+
+    Local dampers are the outliers. Each round also refines the fit in extended precision.
+    """
+    entries = sample.astype(np.longdouble)
+    basis = sample[terms].T
+    scale = safe_divisor(np.linalg.norm(basis, axis=0))
+    # Only an entry with mass tells anything of a, so each group has its own outliers.
+    groups = [group for group in (sample[0] == 0, sample[0] != 0) if group.any()]
+    fit = np.zeros(2)
+    misfit = entries[2]
+    used = np.ones(len(misfit), bool)
+    for _ in range(_FITTING_ROUNDS):
+        before = np.append(fit, used)
+        fit[terms] += np.linalg.lstsq(basis[used] / scale, misfit[used].astype(float))[0] / scale
+        misfit = entries[2] - fit @ entries[:2]
+        for group in groups:
+            sizes = abs(misfit[group])
+            median = np.sort(sizes)[len(sizes) // 2]
+            used[group] = sizes <= max(3 * median, rounding)
+        if np.array_equal(before, np.append(fit, used)):
+            break
+    return fit
 
 
 def block_form(

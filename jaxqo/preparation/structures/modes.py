@@ -12,6 +12,7 @@ from jaxqo.preparation.structures.matrices import Structure
 from jaxqo.solvers.krylov.definite import MASSLESS
 
 _INDEPENDENT = 1e-7  # The share of a vector that must be new for it to join the basis.
+AT_THE_SHIFT = 0.5  # Modes have `stiffness + σ mass = 1`, so this is the stiffness at `ω² = σ`.
 
 
 class Modes(NamedTuple):
@@ -30,6 +31,13 @@ class Modes(NamedTuple):
         half = self.damping.diagonal() / 2
         root = half + np.sqrt(half**2 - self.mass * self.stiffness + 0j).conj()
         return np.asarray(-self.stiffness / safe_divisor(root))
+
+    def fast_poles(self) -> np.ndarray:
+        """The other pole of each overdamped mode that has mass."""
+        half = self.damping.diagonal() / 2
+        discriminant = half**2 - self.mass * self.stiffness
+        chosen = (discriminant > 0) & ~self.massless
+        return np.asarray(-(half[chosen] + np.sqrt(discriminant[chosen])) / self.mass[chosen])
 
 
 class NotDefinite(Exception):
@@ -134,7 +142,7 @@ class ModalBasis:
         rotation = rotation[:, ::-1]
         stiffness = (rotation * (K @ rotation)).sum(0)
         if final:
-            soft = np.flatnonzero(abs(stiffness) < 0.5)  # Those slower than the shift.
+            soft = np.flatnonzero(abs(stiffness) < AT_THE_SHIFT)
             rounding = structure.stiffness_rounding(self.images[0] @ rotation[:, soft])
             stiffness[soft[abs(stiffness[soft]) <= rounding]] = 0
 

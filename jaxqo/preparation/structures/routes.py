@@ -14,10 +14,9 @@ from jaxqo._support.limits import MAX_FULL_MODAL_DOFS, MIN_DEVICE_SPARSE_STATES
 from jaxqo._support.placement import Placement, belongs_on_device, staged, takes_device_route
 from jaxqo._support.primitives import Operation
 from jaxqo._support.tracing import is_traced
-from jaxqo._support.types import PyTree
 from jaxqo.linalg.sparse.cache import release_factors
 from jaxqo.models.second_order import SecondOrderSystem
-from jaxqo.preparation.structures.basis import Modal, concrete_modes, in_given_coordinates
+from jaxqo.preparation.structures.basis import Loading, Modal, concrete_modes, in_given_coordinates
 from jaxqo.preparation.structures.device import all_modes, definite_structure, mesh_modes
 from jaxqo.solvers.krylov.definite import CAPACITIES
 
@@ -39,36 +38,34 @@ def keeping_factors() -> Iterator[None]:
         _keeps_factors.reset(token)
 
 
-def eager_modes(given: PyTree, tol: float) -> tuple[Modal | None, Placement | None]:
-    """The modes of concrete values, and the route that a trace on a device is to take, if known.
-
-    `given` holds the system, its loads and outputs, the interval and any initial states.
-    """
-    system, loads, _, interval, _ = given = to_host(given)
+def eager_modes(loading: Loading, tol: float) -> tuple[Modal | None, Placement | None]:
+    """The modes of concrete values, and the route that a trace on a device is to take, if known."""
+    loading = to_host(loading)
+    system = loading.system
     dofs = system.order // 2
     capacity = int(np.clip(_MOST_ENTRIES / dofs, _FEWEST_MODES, _MOST_MODES))
     is_large = system.order >= MIN_DEVICE_SPARSE_STATES
     in_stages = belongs_on_device(is_large) and not is_traced(system)
-    search = functools.partial(concrete_modes, tol=tol, capacity=capacity)
+    search = functools.partial(concrete_modes, loading, tol, capacity)
     with on_host():
         if not takes_device_route() or tol < _DEVICE_ACCURACY:
-            return search(*given), None
+            return search(), None
         if dofs > MAX_FULL_MODAL_DOFS:
             with staged(in_stages):
-                modal = _definite_modes(given, tol, capacity)
+                modal = _definite_modes(loading, tol, capacity)
             if modal is not None:
                 return modal, "device"
-            return search(*given), "host"
-        modal = search(*given)
-        if modal is not None and all_modes(system, loads, interval).error <= tol:
+            return search(), "host"
+        modal = search()
+        if modal is not None and all_modes(system, loading.loads, loading.interval).error <= tol:
             return modal, "device"
         return modal, "host"
 
 
-def _definite_modes(given: PyTree, tol: float, most: int) -> Modal | None:
+def _definite_modes(loading: Loading, tol: float, most: int) -> Modal | None:
     """`None` unless the device's method meets the tolerance."""
-    system, _, outputs, interval, displaced = given
-    model = None if displaced is not None else definite_structure(system, outputs)
+    system, _, outputs, interval, initial = loading
+    model = None if initial is not None else definite_structure(system, outputs)
     if model is None:
         return None
     for capacity in CAPACITIES:
@@ -92,24 +89,24 @@ def _leading(modal: Modal, count: int) -> Modal:
     )
 
 
-def traced_modes(given: PyTree, tol: float, max_modes: int, route: Placement | None) -> Modal:
+def traced_modes(loading: Loading, tol: float, max_modes: int, route: Placement | None) -> Modal:
     """The modes of traced values, padded to a fixed number."""
-    system, _, outputs, interval, displaced = given
+    system, _, outputs, interval, initial = loading
     if max_modes == system.order // 2 <= MAX_FULL_MODAL_DOFS:
         # Only the host takes Lagrange multipliers, and those have no mass.
         may_need_host = isinstance(system, SecondOrderSystem) and system._has_massless
         if route == "device" or (route is None and not may_need_host):
-            return cast(Modal, _small_modes(given, tol=tol, max_modes=max_modes))
-    elif route == "device" and takes_device_route() and displaced is None:
+            return cast(Modal, _small_modes(loading, tol=tol, max_modes=max_modes))
+    elif route == "device" and takes_device_route() and initial is None:
         model = definite_structure(system, outputs)
         if model is not None:
             return mesh_modes(model, interval, tol, max_modes)[0]
-    return _by_host(given, tol, max_modes)
+    return _by_host(loading, tol, max_modes)
 
 
-def _shapes(given: PyTree, tol: float, max_modes: int) -> Modal:
-    system, B = given[:2]
-    dofs = system.order // 2
+def _shapes(loading: Loading, tol: float, max_modes: int) -> Modal:
+    B = loading.loads
+    dofs = loading.system.order // 2
     basis = jax.ShapeDtypeStruct((dofs, max_modes), B.dtype)
     square = jax.ShapeDtypeStruct((max_modes, max_modes), B.dtype)
     vector = jax.ShapeDtypeStruct((max_modes,), B.dtype)
@@ -119,21 +116,21 @@ def _shapes(given: PyTree, tol: float, max_modes: int) -> Modal:
     return Modal._make([basis, duals, basis, square, square, vector, scalar, scalar])
 
 
-def _by_host(given: PyTree, tol: float, max_modes: int) -> Modal:
-    shapes = _shapes(given, tol, max_modes)
+def _by_host(loading: Loading, tol: float, max_modes: int) -> Modal:
+    shapes = _shapes(loading, tol, max_modes)
     search = functools.partial(_padded_modes, shapes, tol, _keeps_factors.get())
-    return cast(Modal, host_call(search, shapes, given))
+    return cast(Modal, host_call(search, shapes, loading))
 
 
-def _padded_modes(shapes: Modal, tol: float, keep_factors: bool, given: PyTree) -> Modal:
-    system, loads, outputs, interval, displaced = given
+def _padded_modes(shapes: Modal, tol: float, keep_factors: bool, loading: Loading) -> Modal:
+    system = loading.system
     max_modes = shapes.rates.shape[0]
     modal = None
-    if all(np.isfinite(X).all() for X in jax.tree.leaves(given[:3])):
+    if all(np.isfinite(X).all() for X in jax.tree.leaves((system, loading.loads, loading.outputs))):
         if keep_factors:
             release_factors()  # Only one is ever left.
         try:
-            modal = concrete_modes(system, loads, outputs, interval, displaced, tol, max_modes)
+            modal = concrete_modes(loading, tol, max_modes)
         finally:
             if not keep_factors:
                 release_factors()
@@ -157,10 +154,9 @@ def _padded_modes(shapes: Modal, tol: float, keep_factors: bool, given: PyTree) 
 
 
 @precise
-def _on_device(given: PyTree, tol: float, max_modes: int) -> Modal:
-    system, loads, _, interval, _ = given
+def _on_device(loading: Loading, tol: float, max_modes: int) -> Modal:
     with on_host(False):
-        return all_modes(system, loads, interval)
+        return all_modes(loading.system, loading.loads, loading.interval)
 
 
-_small_modes = Operation(_on_device, _shapes, cpu_shortcut=_by_host, shortcut_always=True)
+_small_modes = Operation(_on_device, _shapes, on_cpu=_by_host)

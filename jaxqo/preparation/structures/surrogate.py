@@ -28,7 +28,7 @@ from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
 from jaxqo.models.system import LQOSystem
 from jaxqo.preparation.prepared import ModalStructure, Prepared
-from jaxqo.preparation.structures.basis import Modal
+from jaxqo.preparation.structures.basis import Loading, Modal
 from jaxqo.preparation.structures.routes import eager_modes, traced_modes
 from jaxqo.solvers.plan import Plan
 
@@ -43,34 +43,34 @@ def modal_surrogate(
     interval: Interval,
     tol: float,
     max_modes: int | None,
-    displaced: Array | None,
+    initial: Array | None,
     route: Placement | None,
 ) -> Prepared | None:
     """`None` if a concrete system is no symmetric, definite structure.
 
-    `B` holds loads, and `displaced` any initial states, which become further columns of it.
+    `B` holds loads, and `initial` any initial states, which become further columns of it.
     """
     observed = outputs
     if isinstance(system, SecondOrderSystem) and system.acceleration is not None:
         arrays = jnp if has_tracer(system, outputs) else np
         rows = arrays.hstack([system.acceleration, 0 * system.acceleration])
         observed = replace(outputs, C=arrays.vstack([outputs.C, rows]))
-    given = (system, B, observed, interval, displaced)
+    loading = Loading(system, B, observed, interval, initial)
     dofs = system.order // 2
-    if has_tracer(given):
+    if has_tracer(loading):
         assert max_modes is not None
         # All modes are an exact change of coordinates, which any derivative may hold fixed.
         is_complete = max_modes == dofs <= MAX_FULL_MODAL_DOFS
-        fixed = lax.stop_gradient(given) if is_complete else held_fixed(given)
+        fixed = lax.stop_gradient(loading) if is_complete else held_fixed(loading)
         prepared = _modal_model(
-            system, B, outputs, interval, displaced, traced_modes(fixed, tol, max_modes, route)
+            system, B, outputs, interval, initial, traced_modes(fixed, tol, max_modes, route)
         )
         return prepared.choosing(route=route or (None if is_complete else "host"))
 
-    modal, route = eager_modes(given, tol)
+    modal, route = eager_modes(loading, tol)
     if modal is None:
         return None
-    prepared = _modal_model(system, B, outputs, interval, displaced, as_type(modal, B.dtype))
+    prepared = _modal_model(system, B, outputs, interval, initial, as_type(modal, B.dtype))
     if dofs <= MAX_FULL_MODAL_DOFS:
         return prepared.choosing(max_modes=dofs, route=route)
     max_modes = min(bucket(int(_SPARE * len(modal.rates))), dofs)
@@ -82,7 +82,7 @@ def _modal_model(
     B: Array,
     outputs: Outputs,
     interval: Interval,
-    displaced: Array | None,
+    initial: Array | None,
     modal: Modal,
 ) -> Prepared:
     """`x' = [[0, Ω], [−K Ω⁻¹, −D]] x + [0, f]`, for `Ω = diag(rates)`."""
@@ -98,8 +98,8 @@ def _modal_model(
     stiffness = modal.stiffness
     A = _blocks(zero, xp.diag(modal.rates), -stiffness / modal.rates, -damping)
     inflow = xp.vstack([0 * loads, loads])
-    if displaced is not None:
-        inflow = xp.hstack([inflow, left.T @ mass_times(system, displaced)])
+    if initial is not None:
+        inflow = xp.hstack([inflow, left.T @ mass_times(system, initial)])
     if has_tracer(system):
         dA, dE = _tangents(system, modal, left, right)
         mass = mass + dE[rank:, rank:]

@@ -4,20 +4,20 @@ import numpy as np
 
 from jaxqo.intervals.base import Interval
 
-_GRID = 17  # Points across a band, crowded at its edges.
+_GRID = np.sin(np.linspace(0, np.pi / 2, 17)) ** 2  # Points across a band, crowded at its edges.
 _BEYOND = 4  # How far past the fastest known pole an endless band is sampled.
 
 
 def trial_poles(interval: Interval, ritz: np.ndarray) -> tuple[np.ndarray, float]:
     """Points for these estimates of the poles, and the most axis that one point can stand for."""
-    lower, upper = (np.atleast_1d(end) for end in interval.ends)
+    lower, upper = interval.support()
     if not interval.is_band:
         # Accuracy on the line Re s = 1/T is accuracy for a few times T.
         return abs(ritz.real) + 1 / upper.max() + 1j * abs(ritz.imag), np.inf
     points = []
     for low, high in zip(lower, upper, strict=True):
         top = min(high, _BEYOND * max(abs(ritz).max(), low))
-        grid = low + (top - low) * np.sin(np.linspace(0, np.pi / 2, _GRID)) ** 2
+        grid = low + (top - low) * _GRID
         points += [grid, np.clip(abs(ritz), low, top), np.clip(abs(ritz.imag), low, top)]
     return 1j * np.concatenate(points), float(np.sum(upper - lower))
 
