@@ -116,6 +116,7 @@ class Reference:
         model: The model that is sampled: the given one, or the projection of a large one.
         form: Its eigenvectors, if they are affordable.
         resolved: Whether all grids so far had room to resolve the responses.
+        has_sampled: Whether any error so far came from samples, and not from a Gramian.
     """
 
     def __init__(
@@ -135,6 +136,7 @@ class Reference:
         self.whole = whole or interval.is_spectrum or model.outputs.derivative is not None
         self.feedthrough = feedthrough or self.whole
         self.resolved = True
+        self.has_sampled = False
         self._tol = tol
         self._kernels: Kernels | None = None
         self._joint_norms: np.ndarray | None = None
@@ -207,6 +209,7 @@ class Reference:
                 and (errors := self.joint_errors(other)) is not None
             ):
                 return errors
+            self.has_sampled = True
             kernels = self.kernels(other) if exact else self.kernels()
             Z, outputs, noise = self._samples(kernels.grid, other, self._modal(other))
             errors = np.asarray(kernels.distances(Z, outputs))

@@ -96,6 +96,12 @@ class ErrorMeasure:
         """Whether each measurement takes a dense Gramian."""
         return self._forced.is_costly
 
+    @property
+    def needs_confirming(self) -> bool:
+        """Whether any measurement so far came from samples. Those from a Gramian are exact."""
+        references = [self._forced, *(reference for *_, reference in self._free)]
+        return any(reference.has_sampled for reference in references)
+
     def __call__(self, model: Realization, exact: bool = False) -> Measured:
         """Unless `exact`, a sharp spurious resonance of `model` can be missed."""
         self.count += 1

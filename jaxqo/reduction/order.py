@@ -15,6 +15,7 @@ _FAR_FROM_GOAL = 100
 _LINEAR_SEARCH_LIMIT = 100
 # Measurements after which the search bisects, and so ends within a few more orders.
 _MEASUREMENT_BUDGET = 400
+_MISJUDGED = 2  # An exact error this many times the quick one shows a resonance that was missed.
 _REFERENCE_ACCURACY = 1e-4  # Of the goal: how well a large model is represented when measuring.
 
 
@@ -113,7 +114,12 @@ class _Search:
         return passed
 
     def best(self) -> Found:
-        return self.result(min(self.tried, key=lambda order: self.tried[order].error))
+        """The model with the least error, unless its exact measurement tells otherwise."""
+        order = min(self.tried, key=lambda order: self.tried[order].error)
+        screened = self.tried[order].error
+        if self._confirmed(order).error > _MISJUDGED * screened:
+            return self.best()
+        return self.result(order)
 
     def result(self, order: int) -> Found:
         return self._confirmed(order)._replace(unstable_error=self.unstable_error)
@@ -134,7 +140,8 @@ class _Search:
 
     def _confirmed(self, order: int) -> Found:
         found = self.tried[order]
-        if order not in self.confirmed and np.isfinite(found.error) and not self.measure.is_costly:
+        is_open = order not in self.confirmed and self.measure.needs_confirming
+        if is_open and np.isfinite(found.error):
             self.tried[order] = found._replace(measured=self.measure(found.projection.model, True))
             self.confirmed.add(order)
         return self.tried[order]

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import jaxqo as jq
+from jaxqo.analysis.reference import Reference
 from jaxqo.errors import AccuracyWarning, OptionError
 from tests import models, oracles
 
@@ -199,6 +200,21 @@ def test_many_inputs():
 
     assert result.info.error == pytest.approx(error(result.rom), rel=1e-6)
     assert result.info.error <= 1e-2 < error(jq.reduce(system, result.info.order - 1).rom)
+
+
+def test_samples_are_confirmed_where_a_gramian_cannot_give_the_error(monkeypatch):
+    # Many inputs call for a Gramian, which cannot resolve so small an error.
+    random = np.random.default_rng(0)
+    system = jq.LQOSystem(-models.chain(60), random.normal(size=(60, 20)), random.normal(size=60))
+    exact, errors = [], Reference.errors
+    monkeypatch.setattr(
+        Reference, "errors", lambda *given: exact.append(given[2]) or errors(*given)
+    )
+    result = jq.reduce(system, error=1e-8)
+    assert any(exact)
+    monkeypatch.undo()
+    measured = float(jq.h2_error(system, result.rom) / jq.h2_norm(system))
+    assert result.info.error == pytest.approx(measured, rel=1e-3)
 
 
 @pytest.mark.parametrize("flag", ["match_steady_state", "second_order"])
