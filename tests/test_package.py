@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -93,6 +94,16 @@ assert not {"optax", "matplotlib", "h5py", "pooch", "tqdm"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # An error once a device is in use.
 """
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT, timeout=120).returncode == 0
+
+
+def test_a_first_eager_reduction_on_the_host_compiles_nothing(caplog):
+    system = jq.LQOSystem([[-2.0, 1], [-1, -1]], [6, 0], [6, 0], np.eye(2))
+    jax.clear_caches()
+    with jax.log_compiles(), jq.sharding.placement("host"):
+        jq.reduce(system, 1)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
 
 
 @lenient

@@ -69,7 +69,8 @@ def is_traced(*trees: PyTree) -> bool:
     """Whether results computed from these values would be unknown. True of anything in `jit`."""
     if is_on_host():
         return False
-    probe = lax.stop_gradient(lax.neg(np.int32(0)))  # Inside jit, even this gives a tracer.
+    # Inside jit, any primitive gives a tracer. Outside, this one needs no compiling.
+    probe = _refuse_derivative(np.int32(0))
     return has_tracer(trees, probe)
 
 

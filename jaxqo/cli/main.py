@@ -1,6 +1,7 @@
 """Run a command, and print its facts, warnings or error."""
 
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -30,6 +31,10 @@ _INTERRUPTED = 130  # The shell's status for Ctrl-C.
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 on success, 1 if the input is refused, 2 for wrong usage."""
+    if arguments is None:
+        # The process is ours. Searching the imported modules for garbage, during the run and
+        # again at its end, would take a tenth of a small job's time.
+        gc.freeze()
     options = parser().parse_args(arguments)
     options.notes = []  # The warnings so far, which the report and the JSON repeat.
     _configure_jax()
