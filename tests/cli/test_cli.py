@@ -144,21 +144,17 @@ def test_tune_demo_and_doctor(run):
     assert status == 0 and out.count("ok, error") >= 2
 
 
+@pytest.mark.slow
 def test_the_command_turns_on_x64_and_keeps_a_cache(run, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "jaxqo",
-        "reduce",
-        "model.mat",
-        "--order",
-        "2",
-        "-o",
-        "rom.npz",
-    ]
-    path = os.pathsep.join(sys.path)
-    subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": path}, timeout=300)
+    program = [sys.executable, "-m", "jaxqo"]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    reduction = ["reduce", "model.mat", "--order", "2", "-o", "rom.npz"]
+    subprocess.run([*program, *reduction], check=True, env=env, timeout=300)
     assert jq.load("rom.npz").dtype == np.float64
+
+    # That reduction compiled nothing. The check of a GPU does.
+    emulating = env | {"JAXQO_EMULATE_GPU": "1"}
+    subprocess.run([*program, "doctor"], check=True, env=emulating, timeout=300)
     assert list((tmp_path / "cache/jaxqo/compiled").iterdir())
 
 
