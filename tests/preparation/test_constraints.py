@@ -300,7 +300,8 @@ def test_a_large_unstable_model_is_noticed_even_if_no_input_meets_the_pole():
     oracles.assert_leading(kept.singular_values, expected.singular_values[:4])
 
 
-@pytest.mark.parametrize("name", ["stokes", pytest.param("flutter", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stokes", "flutter"])
 def test_gradients(name):
     system, options = (
         (models.stokes(3, np.random.default_rng(0))[0], {})

@@ -66,9 +66,9 @@ def test_energy_as_output_and_a_stable_model():
 @pytest.mark.parametrize(
     ("name", "ends", "order", "tol"),
     [
-        ("slicot/MNA_4", (1e8, 1e10), 30, 1e-5),
+        pytest.param("slicot/MNA_4", (1e8, 1e10), 30, 1e-5, marks=pytest.mark.slow),
         ("slicot/MNA_1", (1e6, 1e11), 40, 1e-4),
-        ("other/bips98_606", (0.1, 20), 40, 1e-3),
+        pytest.param("other/bips98_606", (0.1, 20), 40, 1e-3, marks=pytest.mark.slow),
     ],
 )
 def test_public_circuits(data, name, ends, order, tol, factorisations):

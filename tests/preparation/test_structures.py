@@ -178,7 +178,7 @@ def block_form(system):
     )
 
 
-@pytest.fixture(params=["all modes", "a grown basis"])
+@pytest.fixture
 def size(request, monkeypatch):
     """The oracles are dense, so a structure counts as large much sooner here."""
     if request.param == "all modes":
@@ -190,7 +190,20 @@ def size(request, monkeypatch):
     return 90
 
 
-@pytest.mark.parametrize("damping", ["rayleigh", "modal", "local", "gyroscopic"])
+@pytest.mark.parametrize(
+    ("damping", "size"),
+    models.grid(
+        ["rayleigh", "modal", "local", "gyroscopic"],
+        ["all modes", "a grown basis"],
+        quick=[
+            ("rayleigh", "all modes"),
+            ("modal", "all modes"),
+            ("gyroscopic", "all modes"),
+            ("local", "a grown basis"),
+        ],
+    ),
+    indirect=["size"],
+)
 def test_every_verb_agrees_with_the_block_form(damping, size):
     system, times = chain(damping, size), np.linspace(0, 4, 5)
     plain, x0 = block_form(system), np.eye(2 * size)[2]

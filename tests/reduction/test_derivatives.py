@@ -89,7 +89,7 @@ def make(solver, kind, alpha=1.5, terms=12):
     grid(
         SOLVERS,
         INTERVALS,
-        quick=[("BartelsStewart", "band"), ("SignIteration", "time"), ("Laguerre", "time")],
+        quick=[("BartelsStewart", "band"), ("Laguerre", "time")],
     ),
 )
 def test_reduce_on_a_random_system(solver, kind):
@@ -177,10 +177,9 @@ def test_a_short_quadrature_on_the_beam(beam, kind):
     assert_reduction_derivatives(beam, 4, interval, solver, 1e-3, {len(rows): rows})
 
 
-@pytest.mark.parametrize(
-    ("solver", "structure"),
-    grid(SOLVERS[2:], ["block-diagonal", "banded", "sparse"], quick=[("RationalKrylov", "sparse")]),
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", ["block-diagonal", "banded", "sparse"])
+@pytest.mark.parametrize("solver", SOLVERS[2:])
 def test_reduce_on_sparse_structures(solver, structure):
     assert_reduction_derivatives(structured(structure), 2, INTERVALS["time"], make(solver, "time"))
 

@@ -197,6 +197,7 @@ def test_a_short_pulse_is_found(start):
     assert y[10, 0] == pytest.approx(np.expm1(1e-3) * 1e3 * np.exp(start - 1))
 
 
+@pytest.mark.slow
 def test_a_step_between_outputs_is_found_and_has_a_derivative():
     def response(onset, **options):
         return jq.simulate(LAG, lambda t: 1.0 * (t >= onset), np.linspace(0, 10, 11), **options)[
@@ -286,7 +287,7 @@ def test_a_cut_of_the_sweep(seed):
         assert word not in ("silently wrong", "underestimated"), details
 
 
-@pytest.mark.parametrize("seed", range(1050, 1062))
+@pytest.mark.parametrize("seed", [*range(1050, 1061), pytest.param(1061, marks=pytest.mark.slow)])
 def test_norms_frequencies_and_errors_of_the_sweep(seed):
     case = families.case_of(seed)[1]
     for what, word, details in [

@@ -43,9 +43,8 @@ def test_beam(beam, case):
     assert jq.h2_norm(beam, interval_of(case)) == pytest.approx(case["h2_norm"], rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "index", [3, *(pytest.param(i, marks=pytest.mark.slow) for i in (0, 1, 2, 4))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(5))
 def test_rational_krylov_on_the_beam_whose_projections_are_unstable(beam, index):
     case = REFERENCE["clamped_beam"]["cases"][index]
     result = jq.reduce(beam, 6, interval_of(case), solver=jq.RationalKrylov())

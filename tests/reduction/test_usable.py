@@ -40,7 +40,9 @@ def is_stable(rom):
     return np.linalg.eigvals(rom.A).real.max() < 0
 
 
-@pytest.mark.parametrize(("interval", "most"), [(BAND, 1e-7), (TIME, 2e-2)], ids=repr)
+@pytest.mark.parametrize(
+    ("interval", "most"), [pytest.param(BAND, 1e-7, marks=pytest.mark.slow), (TIME, 2e-2)], ids=repr
+)
 def test_the_stable_beam_keeps_its_accuracy(beam, interval, most):
     rom = jq.reduce(beam, 15, interval, preserve_stability=True).rom
     assert is_stable(rom) and oracles.relative_h2_error(beam, rom, interval) <= most
@@ -76,9 +78,11 @@ def test_stable_models_lie_between_limited_and_plain_truncation(data, name, kind
 @pytest.mark.parametrize(
     "solver",
     [
-        "default",
         "RationalKrylov",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("ADI", "Quadrature", "Laguerre")),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("default", "ADI", "Quadrature", "Laguerre")
+        ),
     ],
 )
 def test_every_solver_gives_a_stable_model_and_a_plan(solver):
@@ -144,6 +148,7 @@ def test_a_small_output_does_not_vanish_unnoticed():
         assert errors.max() < 2e-2 and result.info.output_errors.max() < 0.1
 
 
+@pytest.mark.slow
 def test_tune_and_refine_keep_a_stable_model_stable():
     system, options = models.small(), {"output_weights": [1, 3]}
     tuned = jq.tune(system, None, BAND, error=0.05, preserve_stability=True, steps=3, **options)
@@ -170,6 +175,7 @@ def test_a_sum_of_squares_is_its_formed_matrix(solver):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_sum_of_squares():
     system = models.small(M=[jq.SumOfSquares(models.matrices()["C"], [1.0, -2]), None])
     assert_reduction_derivatives(system, 3, TIME, None)

@@ -69,7 +69,6 @@ def test_structure_is_recognised(structure):
             ("BartelsStewart", "all", "sparse"),
             ("Laguerre", "time", "banded"),
             ("ADI", "all", "sparse"),
-            ("ADI", "band", "block-diagonal"),
             ("RationalKrylov", "time", "sparse"),
             ("Quadrature", "band", "dense"),
         ],
@@ -142,7 +141,11 @@ def test_the_default_takes_a_short_series_for_a_large_dense_model(kind):
 
 @pytest.mark.parametrize(
     "interval",
-    [jq.TimeInterval([0, 40], [30, 45]), jq.FrequencyBand(5, 60), jq.FrequencyBand(20, np.inf)],
+    [
+        pytest.param(jq.TimeInterval([0, 40], [30, 45]), marks=pytest.mark.slow),
+        jq.FrequencyBand(5, 60),
+        jq.FrequencyBand(20, np.inf),
+    ],
     ids=repr,
 )
 def test_a_ringing_dense_model_is_solved_in_its_eigenvectors(interval):
