@@ -78,6 +78,54 @@ def test_a_workbook(tmp_path):
     assert_table(jq.io.read_spectrum(tmp_path / "psd.xlsx", length="m"), HERTZ, G**2 * LEVELS)
 
 
+def read_formatted(folder, rows, formats):
+    book = openpyxl.Workbook()
+    book.active.append(["Frequency", "PSD (g^2/Hz)"])
+    for number, (row, row_formats) in enumerate(zip(rows, formats, strict=True), 2):
+        for column, (value, code) in enumerate(zip(row, row_formats, strict=True), 1):
+            book.active.cell(number, column, value).number_format = code
+    book.save(folder / "psd.xlsx")
+    return jq.io.read_spectrum(folder / "psd.xlsx", length="m")
+
+
+@pytest.mark.parametrize(
+    ("code", "hertz_per_unit"),
+    [
+        ('0.00 "kHz"', 1000),
+        ('General" kHz"', 1000),
+        (r"0.00\ \k\H\z", 1000),
+        ('[Blue]#,##0.00" kHz"_);[Red]-0.00', 1000),
+        ('0 "Hz"', 1),
+        ('0.00, "kHz"', 1),
+        ('[>=1000]0.0," kHz";0" Hz"', 1),
+        ("0.00E+00", 1),
+        ("_(* #,##0.00_);_(* (#,##0.00)", 1),
+        ("@", 1),
+    ],
+)
+def test_a_unit_in_a_cell_format_counts(tmp_path, code, hertz_per_unit):
+    rows = zip(HERTZ / hertz_per_unit, LEVELS, strict=True)
+    spectrum = read_formatted(tmp_path, rows, [(code, '0.000 "g²/Hz"')] * 4)
+    assert_table(spectrum, HERTZ, G**2 * LEVELS)
+
+
+def test_a_slope_in_a_cell_format_is_no_density(tmp_path):
+    rows = [("20-80", 3), ("80-350", 0.04)]
+    spectrum = read_formatted(tmp_path, rows, [("@", '+0 "dB/oct";-0 "dB/oct"'), ("@", "0.00")])
+    first = 0.04 / 10 ** (2 * 3 / 10)  # Two octaves.
+    assert_table(spectrum, [20, 80, 350], G**2 * np.array([first, 0.04, 0.04]))
+
+
+def test_a_workbook_with_one_range(tmp_path):
+    spectrum = read_formatted(tmp_path, [("20-2000", 0.04)], [("@", "0.00")])
+    assert_table(spectrum, [20, 2000], G**2 * np.array([0.04, 0.04]))
+
+
+def test_an_unknown_unit_in_a_cell_format_is_refused(tmp_path):
+    with pytest.raises(FileFormatError, match="MHz"):
+        read_formatted(tmp_path, zip(HERTZ, LEVELS, strict=True), [('0 "MHz"', "0.00")] * 4)
+
+
 @pytest.mark.parametrize(
     ("unit", "options", "size"),
     [

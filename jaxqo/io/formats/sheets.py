@@ -19,6 +19,10 @@ from jaxqo.io.variables import Found, attempted, require_size
 
 _COLUMN_TOTAL = re.compile(r"=(SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)\$?([A-Z]+)\$?\d+:\$?\2\$?\d+\)")
 
+# A number format's parts (ECMA-376, 18.8.31): text, padding, a colour or condition, or a code.
+_FORMAT_PART = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^\]]*\]|(.)', re.S)
+_SCALING = re.compile(r"[0#?.],+(?![0#?,])")  # Each trailing comma divides what is shown by 1000.
+
 _ENTRIES_PER_CELL = 25  # As Python objects, a cell takes the memory of about this many doubles.
 
 
@@ -33,9 +37,34 @@ def read_workbook(source: Source, options: Dialect) -> Found:
 
 
 def sheet_rows(source: Source) -> dict[str, list[Row]]:
-    """The cells of each sheet as text, under the sheet's name."""
+    """The cells of each sheet as text, with the units that their formats show, by sheet name."""
     with _opened(source) as sheets:
-        return {sheet.title: _rows(name, sheet, raw) for name, sheet, raw in sheets}
+        return {
+            sheet.title: _with_units(_rows(name, sheet, raw), sheet) for name, sheet, raw in sheets
+        }
+
+
+def _with_units(rows: list[Row], sheet: Any) -> list[Row]:
+    for row, cells in zip(rows, sheet.rows, strict=False):
+        for position, cell in enumerate(cells):
+            if isinstance(cell.value, int | float) and (unit := _shown_unit(cell.number_format)):
+                row.cells[position] += f" {unit}"
+    return rows
+
+
+@functools.lru_cache(maxsize=64)
+def _shown_unit(number_format: str) -> str:
+    """The word that a format such as `0.0 "kHz"` puts after a number.
+
+    It is not the stored number's unit if the format scales it, as `0.0, "kHz"` does.
+    """
+    parts = _FORMAT_PART.findall(number_format.replace("General", "0"))
+    if _SCALING.search("".join(code for _, _, code in parts)):
+        return ""
+    text = ""
+    for quoted, escaped, code in itertools.takewhile(lambda part: part[2] != ";", parts):
+        text = "" if code in ("0", "#", "?") else text + quoted + escaped + code
+    return text.strip() if any(map(str.isalpha, text)) else ""
 
 
 @contextlib.contextmanager

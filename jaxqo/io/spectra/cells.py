@@ -72,7 +72,7 @@ def _one_sheet(source: Source) -> list[Row]:
             f"{source.name} has numbers on the sheets {filled[0]!r} and {filled[1]!r}. Save the "
             "spectrum's sheet alone."
         )
-    return sheets[filled[0]] if filled else []
+    return max(sheets.values(), key=lambda rows: sum(map(_is_data, rows)), default=[])
 
 
 def _plain(line: str) -> str:
@@ -153,9 +153,7 @@ def _parted(name: str, rows: list[Row], decimal: str | None, separator: str) -> 
     rows = _upright(rows)
     positions = [k for k, row in enumerate(rows) if _is_data(row)]
     if len(positions) < 2 and not any(_RANGE_MARK in "".join(rows[k].cells) for k in positions):
-        raise FileFormatError(
-            f"{name} needs two rows or more, each with a frequency and a density, such as 20, 0.01."
-        )
+        raise _too_few_rows(name, rows)
     first, last = positions[0], positions[-1]
     # A row with a damaged cell must not pass for a heading or a note.
     while first and _is_damaged_row(rows[first - 1], rows[first]):
@@ -170,6 +168,15 @@ def _parted(name: str, rows: list[Row], decimal: str | None, separator: str) -> 
     ]
     mark = decimal or _decimal_mark(name, body, separator)
     return Cells(rows[:first], body, rows[last + 1 :], mark)
+
+
+def _too_few_rows(name: str, rows: list[Row]) -> FileFormatError:
+    message = f"{name} needs two rows or more, each with a frequency and a density, as 20, 0.01."
+    unread = [row for row in rows if not _is_data(row) and re.match(r"\d", "".join(row.cells))]
+    if unread:
+        text = ", ".join(filter(None, unread[0].cells)).replace("␣", " ")
+        message += f" Line {unread[0].number} is not one: {text[:60]!r}."
+    return FileFormatError(message)
 
 
 def _is_damaged_row(row: Row, neighbour: Row) -> bool:
