@@ -61,7 +61,8 @@ def state_scale(operator: Operator, inflow: Array, outflow: Array, discrete: boo
     return cast(Array, _balancing_scale(*fixed, discrete=discrete))
 
 
-@operation(like=lambda operator, inflow, outflow, discrete: inflow, vectorises=True)
+# Dozens of tiny sweeps cost NumPy a millisecond at each call, and compile to one small loop.
+@operation(like=lambda operator, inflow, *_, **options: inflow, in_numpy="never", vectorises=True)
 def _balancing_scale(operator: Operator, inflow: Array, outflow: Array, *, discrete: bool) -> Array:
     if operator.E is not None:  # Each equation has a unit of its own, which must not count.
         units = 1 / safe_divisor(xp.abs(operator.E.diagonal()))
