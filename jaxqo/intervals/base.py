@@ -138,6 +138,11 @@ class Interval(abc.ABC):
         lower, upper = self.ends
         return np.atleast_1d(lower), np.atleast_1d(upper)
 
+    def extent(self) -> tuple[Array, Array]:
+        """The first and the last point that have any weight, also under a trace."""
+        lower, upper = (xp.asarray(end) for end in self.ends)
+        return lower.min(), upper.max()
+
     def pieces(self) -> tuple[Array, Array]:
         """Sorted ends without overlap. Traced pieces cannot be dropped, so some may be empty."""
         lower, upper = (xp.atleast_1d(end) for end in self.ends)

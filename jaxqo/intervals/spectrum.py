@@ -146,12 +146,16 @@ class Spectrum(Interval):
         with on_host():
             spectrum = to_host(self)
             lower, upper = spectrum.pieces()
-            is_positive = spectrum._levels().reshape(len(lower) + 1, -1) > 0
-        has_power = (is_positive[:-1] & is_positive[1:]).any(1)
+            has_power = spectrum._has_power()
         if not has_power.any():  # Only a trace lets such a table through.
             return super().support()
         changes = np.diff(has_power.astype(int), prepend=0, append=0)
         return np.asarray(lower[changes[:-1] > 0]), np.asarray(upper[changes[1:] < 0])
+
+    def extent(self) -> tuple[Array, Array]:
+        lower, upper = self.pieces()
+        has_power = self._has_power()
+        return lower[xp.argmax(has_power)], upper[::-1][xp.argmax(has_power[::-1])]
 
     def pieces(self) -> tuple[Array, Array]:
         points: Array = xp.asarray(self.frequencies)
@@ -256,6 +260,11 @@ class Spectrum(Interval):
         if self.density.ndim < 3:
             return self.density
         return cast(Array, xp.diagonal(self.density, axis1=-2, axis2=-1).real)
+
+    def _has_power(self) -> Array:
+        """For each segment, whether any input has a density there."""
+        is_positive = self._levels().reshape(self.piece_count + 1, -1) > 0
+        return cast(Array, (is_positive[:-1] & is_positive[1:]).any(1))
 
     def _coherence(self, piece: Array | int, position: Array) -> Array:
         table = _coherence(xp.asarray(self.density))

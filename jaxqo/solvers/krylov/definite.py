@@ -111,10 +111,10 @@ def ritz_modes(basis: Basis) -> RitzModes:
 
 def frequency_range(interval: Interval) -> tuple[Array, Array, Array]:
     """The lowest and the highest frequency that matter, and the real part of `s` at them."""
-    lower, upper = (xp.asarray(end) for end in interval.ends)
+    first, last = interval.extent()
     if interval.is_time:  # Accuracy on the line Re s = 1/T is accuracy for a few times T.
-        return 0 * lower.min(), xp.inf + lower.min(), 1 / upper.max()
-    return lower.min(), upper.max(), 0 * lower.min()
+        return 0 * first, xp.inf + first, 1 / last
+    return first, last, 0 * first
 
 
 class _Growth(NamedTuple):
