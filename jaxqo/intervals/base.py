@@ -138,7 +138,7 @@ class Interval(abc.ABC):
         lower, upper = self.ends
         return np.atleast_1d(lower), np.atleast_1d(upper)
 
-    def extent(self) -> tuple[Array, Array]:
+    def outer_ends(self) -> tuple[Array, Array]:
         """The first and the last point that have any weight, also under a trace."""
         lower, upper = (xp.asarray(end) for end in self.ends)
         return lower.min(), upper.max()

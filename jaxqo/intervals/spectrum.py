@@ -152,10 +152,12 @@ class Spectrum(Interval):
         changes = np.diff(has_power.astype(int), prepend=0, append=0)
         return np.asarray(lower[changes[:-1] > 0]), np.asarray(upper[changes[1:] < 0])
 
-    def extent(self) -> tuple[Array, Array]:
+    def outer_ends(self) -> tuple[Array, Array]:
         lower, upper = self.pieces()
         has_power = self._has_power()
-        return lower[xp.argmax(has_power)], upper[::-1][xp.argmax(has_power[::-1])]
+        first = xp.argmax(has_power)
+        last = self.piece_count - 1 - xp.argmax(has_power[::-1])
+        return lower[first], upper[last]
 
     def pieces(self) -> tuple[Array, Array]:
         points: Array = xp.asarray(self.frequencies)

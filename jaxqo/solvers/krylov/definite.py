@@ -111,7 +111,7 @@ def ritz_modes(basis: Basis) -> RitzModes:
 
 def frequency_range(interval: Interval) -> tuple[Array, Array, Array]:
     """The lowest and the highest frequency that matter, and the real part of `s` at them."""
-    first, last = interval.extent()
+    first, last = interval.outer_ends()
     if interval.is_time:  # Accuracy on the line Re s = 1/T is accuracy for a few times T.
         return 0 * first, xp.inf + first, 1 / last
     return first, last, 0 * first
