@@ -2,9 +2,6 @@ import importlib.metadata
 import os
 from pathlib import Path
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # The workers already fill the cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 # Compiling is most of the run, and these make it up to three times quicker. XLA aborts on a flag
 # that it does not know. Setting XLA_FLAGS, even to nothing, tests the compiler's own defaults.
 QUICK = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=0"
@@ -33,6 +30,10 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # The workers already fill the cores. They must inherit this limit, since pytest's warning
+    # filters import jaxqo, and so start BLAS, before a worker reads this file.
+    if config.getoption("numprocesses", default=None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     jax.config.update("jax_default_device", jax.devices(config.getoption("device"))[0])
     if hasattr(config, "cache"):  # Workers need many of the same programs.
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
