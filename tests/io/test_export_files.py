@@ -242,3 +242,24 @@ def test_a_last_node_with_only_a_mass(tmp_path):
 def test_an_empty_file_is_named(tmp_path):
     with pytest.raises(FileFormatError, match=r"a\.pch is empty"):
         read(tmp_path, {"a.pch": ""}, "a.pch")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.pch", CARDS),
+        ("a.bdf", dmig("KAAX", K, "large")),
+        ("a.inp", "*Heading\n** A block\n*Node\n1, 0., 0., 0.\n*Element, type=MASS\n1, 1\n"),
+    ],
+)
+def test_load_names_the_reader_of_an_export(tmp_path, name, text):
+    write_all(tmp_path, {name: text})
+    with pytest.raises(FileFormatError, match=r"program's cards.*jaxqo\.io\.read_export"):
+        jq.load(tmp_path / name)
+
+
+def test_a_damaged_model_is_not_taken_for_an_export(tmp_path):
+    write_all(tmp_path, {"A.csv": "-1,0\n0,two\n", "B.csv": "1\n1\n", "C.csv": "1,1\n"})
+    with pytest.raises(FileFormatError, match="'two'") as caught:
+        jq.load(tmp_path)
+    assert "export" not in str(caught.value)

@@ -22,6 +22,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 _WORKBOOK_MEMBER = "[Content_Types].xml"
 _ZIPPED_FORMATS = (".npz", ".xlsx", ".xlsm", ".ods", ".fmu")
 _MATRIX_MARKET_NAME = re.compile(r"\.(mtx|mm)(\.gz)?$", re.I)
+# Nastran's cards, and the keywords of Abaqus and CalculiX.
+_FINITE_ELEMENT_CARD = re.compile(r"^(DMIG|EXTRN|SEBULK|\*MATRIX|\*NODE)\b", re.M | re.I)
 _ONE_MATRIX_MAT_NAME = re.compile(r"(.*[._-])?[a-z]\d*\.mat", re.I)  # Such as A.mat or rail_B.mat.
 
 
@@ -77,7 +79,15 @@ def _read_text(name: str, text: str, options: Dialect) -> tuple[str, Found]:
             f"{name} is text, as save -ascii writes it, which keeps no names. "
             "Write it with save -v7."
         )
-    table = parse_table(name, text, options)
+    try:
+        table = parse_table(name, text, options)
+    except FileFormatError as error:
+        if _FINITE_ELEMENT_CARD.search(text):
+            raise FileFormatError(
+                f"{name} holds a finite-element program's cards, and no model with inputs and "
+                "outputs. Read the export with jaxqo.io.read_export."
+            ) from error
+        raise
     if _MATRIX_MARKET_NAME.search(name):
         table = _only_triplets(table)
     return "text matrices", {"": table}
