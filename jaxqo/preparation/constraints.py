@@ -78,8 +78,9 @@ def without_constraints(
 
 def _terms_to_keep(model: Realization, terms: Sequence[Array], plan: Plan | None) -> int:
     """How many of `u, u', …` become algebraic states."""
-    if not has_tracer(model):
-        return _terms_observed(model.outputs, terms)
+    if not has_tracer(model, terms):  # Inside jit, the terms of a concrete model are traced too.
+        with on_host():
+            return _terms_observed(*to_host((model.outputs, terms)))
     if plan is not None and plan.polynomial_terms is not None:
         return plan.polynomial_terms
     fits_in_D = len(terms) == 1 and model.outputs.is_linear

@@ -5,9 +5,9 @@ from typing import cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqo._support.arrays import lax, xp
+from jaxqo._support.arrays import lax, on_host, to_host, xp
 from jaxqo._support.checks import require_memory
-from jaxqo._support.tracing import has_tracer, replace
+from jaxqo._support.tracing import has_tracer, is_traced, replace
 from jaxqo._support.types import Array
 from jaxqo.errors import ModelError
 from jaxqo.linalg.dense.roots import root_of_diagonal
@@ -31,6 +31,9 @@ def first_order(system: System) -> LQOSystem:
     if isinstance(system, LQOSystem):
         return system
     assert isinstance(system, SecondOrderSystem)
+    if is_traced(system) and not has_tracer(system):  # A constant of a jitted function stays one.
+        with on_host():
+            return first_order(to_host(system))
     if isinstance(system.damping, ModalDamping):
         system = replace(system, damping=_modal_matrix(system, system.damping))
     A, E = block_pencil(system.mass, cast(StoredMatrix | None, system.damping), system.stiffness)

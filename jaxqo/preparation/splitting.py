@@ -13,7 +13,7 @@ from jaxqo._support.arrays import lax, on_host, to_host, xp
 from jaxqo._support.limits import (
     MAX_SVD_STATES,
 )
-from jaxqo._support.tracing import has_tracer, replace
+from jaxqo._support.tracing import has_tracer, is_traced, replace
 from jaxqo._support.types import Array
 from jaxqo.errors import SingularMassError
 from jaxqo.linalg.maps import Basis, Product
@@ -139,15 +139,16 @@ _offsets = functools.lru_cache(maxsize=4)(Offsets.of)
 def _by_pattern(model: Realization, offsets: Offsets, A: Array, E: Array) -> Split | None:
     """From the structure of the entries `A` and `E`; `None` if their values spoil it."""
     rows, columns = offsets.differential
-    if len(rows) != len(columns) or not len(rows):
+    if len(rows) != len(columns) or not len(rows) or not offsets.index:
         return None
     places = np.searchsorted(rows, offsets.E.rows), np.searchsorted(columns, offsets.E.columns)
     block = SparseMatrix.from_entries(E, *places, len(rows))
-    if not has_tracer(A, E) and is_singular(to_scipy(block)):
+    is_concrete = not is_traced(A, E)
+    if is_concrete and is_singular(to_scipy(block)):
         return None
     series = Laurent.of(offsets, A, E)
     mass = Operator.of(block)
-    if not has_tracer(A, E) and not _is_regular(series.leading):
+    if is_concrete and not _is_regular(series.leading):
         return None
     pencil = Constrained(
         model.pencil, series, mass, mass.factor(0.0, -1.0), xp.zeros((), model.dtype)

@@ -333,3 +333,40 @@ def test_mistakes_name_their_cause():
             ),
             4,
         )
+
+
+def rod_with_end_capacity(capacity, conductance=1.0):
+    """The heated end of a rod. With no capacity, its temperature follows the input at once."""
+    n = 12
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2.5 * np.eye(n)
+    end = np.eye(n)[0]
+    return jq.LQOSystem(conductance * A, end, end, E=np.diag(np.r_[capacity, np.ones(n - 1)]))
+
+
+def constrained_model(kind):
+    rod = rod_with_end_capacity(0.0)
+    A, B, C, E = (np.asarray(X) for X in (rod.A, rod.B, rod.C, rod.E))
+    if kind == "by pattern":
+        return rod
+    if kind == "massless":
+        return jq.SecondOrderSystem(E, -0.1 * A, -A, np.eye(12)[3], C)
+    if kind == "floating":
+        return rod.replace(E=scipy.linalg.block_diag([[1, -1], [-1, 1]], np.eye(10)))
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=A.shape))[0]
+    return jq.LQOSystem(Q @ A @ Q.T, Q @ B, C @ Q.T, E=Q @ E @ Q.T)
+
+
+@pytest.mark.parametrize("kind", ["by pattern", "massless", "floating", "rotated"])
+def test_a_constrained_model_as_a_constant_of_a_jitted_function(kind):
+    system = constrained_model(kind)
+    rom = jq.reduce(system, 2).rom
+
+    def error(end):
+        return jq.h2_error(system, rom, jq.TimeInterval(0, end))
+
+    assert jax.jit(error)(1.0) == pytest.approx(float(error(1.0)), rel=1e-5)
+
+
+def test_constraints_that_no_pattern_shows_are_refused_as_an_argument_of_jit():
+    with pytest.raises(SingularMassError, match="show its structure"):
+        jax.jit(jq.h2_norm)(constrained_model("rotated"))
