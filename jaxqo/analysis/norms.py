@@ -41,6 +41,7 @@ from jaxqo.linalg.sparse.cache import cached_factors
 from jaxqo.models.base import System, require_comparable
 from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
+from jaxqo.preparation.coordinates import covariance_units, in_coordinates
 from jaxqo.preparation.discrete import continuous_problem, is_finite_sum
 from jaxqo.preparation.pipeline import needs_modes, prepare
 from jaxqo.preparation.prepared import Prepared
@@ -345,7 +346,10 @@ def _traced_errors(
     large = isinstance(system, SecondOrderSystem) and system.order > MAX_DENSE_STATES
     modal = large or (has_tracer(system) and needs_modes(system))
     prepared = prepare(system, limit, plan, as_structure=modal)
-    full = equilibrated(prepared.model)
+    if prepared.structure is None:
+        full = equilibrated(prepared.model)
+    else:
+        full = in_coordinates(prepared, covariance_units(prepared, limit)).model
     reduced = equilibrated(prepare(rom, limit, as_structure=False).model)
     whole = norm_counts_feedthrough(system, limit)
     if solver is None or is_finite_sum(full, limit):

@@ -9,6 +9,7 @@ from typing import cast
 from jaxqo._support.arrays import compiled, lax, operation, xp
 from jaxqo._support.tracing import is_traced, replace, with_tangent
 from jaxqo._support.types import Array
+from jaxqo.intervals.base import Interval
 from jaxqo.linalg.dense.accurate import accurate_congruence, accurate_product
 from jaxqo.linalg.dense.subspace import Decomposition
 from jaxqo.linalg.maps import Diagonal
@@ -33,6 +34,7 @@ from jaxqo.solvers.plan import Coordinates
 # In machine epsilons of the largest: a Gramian's eigenvalues below this are rounding, and are
 # raised to it before they decide a change of coordinates.
 _EIGENVALUE_FLOOR = 45
+_SMALLEST_STATE = 0.2  # As a power of the machine epsilon. `P` then has 0.6 of the digits for it.
 
 
 def given_units(model: Realization) -> Coordinates:
@@ -57,6 +59,23 @@ def equilibrated_units(model: Realization) -> Coordinates:
     if not (pencil.is_dense or pencil.is_block_diagonal) and pencil.is_symmetric():
         return _symmetric_units(pencil)
     return _balancing_units(pencil, model.B, model.outputs, model.is_discrete)
+
+
+def covariance_units(prepared: Prepared, interval: Interval) -> Coordinates:
+    """Equilibrated units, in which a structure's modes far above a band still show in its `P`.
+
+    Such a mode follows the load statically, so its state is smaller than a resonant one by the
+    ratio of the frequencies. A massless coordinate's would be lost in the rounding of `P`.
+    """
+    units = equilibrated_units(prepared.model)
+    if prepared.structure is None or not interval.is_bounded_band:
+        return units
+    rates, top = lax.stop_gradient((prepared.structure.rates, interval.outer_ends()[1]))
+    if prepared.model.size != 2 * len(rates):  # Its unstable poles were split off.
+        return units
+    ratios = xp.maximum(rates / top * epsilon(rates.dtype) ** _SMALLEST_STATE, 1)
+    scale = power_of_two(xp.concatenate([ratios, ratios]))
+    return Coordinates(units.equations * scale, units.states / scale)
 
 
 @compiled()

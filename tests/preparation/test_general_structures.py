@@ -148,6 +148,30 @@ def test_a_load_on_a_massless_coordinate(damping, interval):
     )
 
 
+@pytest.mark.parametrize("verb", ["random_response", "h2_error"])
+@pytest.mark.parametrize(
+    ("damping", "unit"),
+    [(0.1, 1.0), pytest.param(0.02, 1e4, marks=pytest.mark.slow)],
+)
+def test_a_massless_coordinate_counts_in_a_traced_covariance(verb, damping, unit):
+    M = np.diag(np.r_[0.0, np.ones(11)])
+    K = unit**2 * (2.5 * np.eye(12) - np.eye(12, k=1) - np.eye(12, k=-1))
+    end = np.eye(12)[0]
+    system = jq.SecondOrderSystem(M, jq.Rayleigh(damping * unit), K, end, end)
+    band = jq.FrequencyBand(0.5 * unit, 3 * unit)
+    w = unit * np.linspace(0.5, 3, 5001)
+    s = 1j * w[:, None, None]
+    response = np.linalg.inv((s**2 + damping * unit * s) * M + K)[:, 0, 0]
+    expected = np.sqrt(np.trapezoid(abs(response) ** 2, w) / np.pi)
+
+    def rms(system):
+        if verb == "h2_error":
+            return jq.h2_error(system, jq.LQOSystem([[-unit]], [1.0], [0.0]), band)
+        return jq.random_response(system, band).rms(end[None])[0]
+
+    assert jax.jit(rms)(system) == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_row_of_zeros_is_named():
     loose = np.diag([1.0, 1, 0, 1])
     system = jq.SecondOrderSystem(loose, jq.Rayleigh(0.1), 4 * loose, np.ones(4), np.ones(4))

@@ -43,7 +43,7 @@ from jaxqo.linalg.sparse.cache import backends_used
 from jaxqo.models.base import System
 from jaxqo.models.realization import Realization
 from jaxqo.models.second_order import SecondOrderSystem
-from jaxqo.preparation.coordinates import equilibrated_units, in_coordinates
+from jaxqo.preparation.coordinates import covariance_units, in_coordinates
 from jaxqo.preparation.discrete import continuous_problem
 from jaxqo.preparation.galerkin import galerkin_model
 from jaxqo.preparation.prepared import Prepared
@@ -117,7 +117,7 @@ def _eagerly(system: System, options: Options) -> tuple[Solved, Solver, Info]:
         large = balance_with_remedies(prepared, interval, options.solver)
         report_accuracy(replace(large, estimate=large.error + prepared.error))
         prepared = _projected(large)
-    prepared = in_coordinates(prepared, equilibrated_units(prepared.model))
+    prepared = in_coordinates(prepared, covariance_units(prepared, interval))
     model = prepared.model
     _require_variance(model, interval)
     stands_in = large is not None or prepared.source is not None
@@ -162,6 +162,8 @@ def _as_planned(system: System, options: Options, plan: Plan | None) -> tuple[So
     if _is_large(prepared):
         large = compute(system, options, plan)
         prepared = _projected(large)
+    elif prepared.structure is not None:
+        prepared = in_coordinates(prepared, covariance_units(prepared, interval))
     elif prepared.source is None:
         prepared = in_good_coordinates(prepared, interval, None, plan)
     model = prepared.model
