@@ -269,9 +269,7 @@ class Pair:
         self.limit = limit
         self.full = full.model
         self.reduced = reduced.model
-        # With its constraints in place, a model's D is part of the response of its states.
-        hidden = full.plan.keeps_constraints or reduced.plan.keeps_constraints
-        feedthrough = hidden and limit.is_bounded_band
+        feedthrough = _compares_feedthrough(full, reduced, limit)
         whole = norm_counts_feedthrough(system, limit)
         self.reference = Reference(self.full, limit, tol=tol, feedthrough=feedthrough, whole=whole)
 
@@ -292,12 +290,7 @@ class Pair:
         ):
             warn("The reduced model is unstable, so its error is infinite; use a finite interval.")
             return infinite
-        if not self.reference.feedthrough and not np.allclose(
-            full.outputs.D,
-            reduced.outputs.D,
-            rtol=0,
-            atol=1e3 * epsilon(full.dtype) * xp.abs(full.outputs.D).max(),
-        ):
+        if not self.reference.feedthrough and _differ_in_D(full, reduced):
             warn(
                 "The two models differ in D, which the H2 error leaves out; compare their "
                 "responses."
@@ -309,6 +302,28 @@ class Pair:
         errors = self.reference.errors(reduced, exact=True)
         _warn_if_unresolved(self.reference)
         return np.asarray(np.nan_to_num(errors, nan=np.inf, posinf=np.inf))
+
+
+def _differ_in_D(full: Realization, reduced: Realization) -> bool:
+    """Whether two concrete feedthroughs differ by more than the rounding of a few solves."""
+    tol = 1e3 * epsilon(full.dtype) * np.abs(full.outputs.D).max()
+    return not np.allclose(full.outputs.D, reduced.outputs.D, rtol=0, atol=tol)
+
+
+def _compares_feedthrough(full: Prepared, reduced: Prepared, limit: Interval) -> bool:
+    """Whether a difference in `D` is part of the error: in a bounded band, given constraints.
+
+    What passes through a constraint is `D` in one model, and in another the response of its
+    algebraic states or of poles far above the band. Only the whole responses can be compared.
+    """
+    if not limit.is_bounded_band:
+        return False
+    if full.plan.keeps_constraints or reduced.plan.keeps_constraints:
+        return True
+    if full.plan.polynomial_terms is None and reduced.plan.polynomial_terms is None:
+        return False
+    D = (full.model.outputs.D, reduced.model.outputs.D)
+    return has_tracer(D) or _differ_in_D(full.model, reduced.model)
 
 
 def _require_kernels(prepared: Prepared, limit: Interval) -> None:
@@ -350,19 +365,20 @@ def _traced_errors(
         full = equilibrated(prepared.model)
     else:
         full = in_coordinates(prepared, covariance_units(prepared, limit)).model
-    reduced = equilibrated(prepare(rom, limit, as_structure=False).model)
+    prepared_rom = prepare(rom, limit, as_structure=False)
+    reduced = equilibrated(prepared_rom.model)
     whole = norm_counts_feedthrough(system, limit)
+    compares = _compares_feedthrough(prepared, prepared_rom, limit)
     if solver is None or is_finite_sum(full, limit):
         errors, error = _by_joint_gramian(full, reduced, limit)
-        if whole and (may_feed_through(system) or may_feed_through(rom)):
+        if compares or (whole and (may_feed_through(system) or may_feed_through(rom))):
             errors = safe_sqrt(errors**2 + feedthrough_terms(difference(full, reduced), limit))
     else:
         grid = Grid(limit, solver.rule_for(continuous_problem(full, limit)), dt=system.dt)
         Z, error = grid.states(full)
         Z_rom, rom_error = grid.states(reduced)
-        kernels = Kernels.of(
-            grid, *grid.with_kept(full, Z), prepared.plan.keeps_constraints or whole
-        )
+        counts_D = compares or whole or prepared.plan.keeps_constraints
+        kernels = Kernels.of(grid, *grid.with_kept(full, Z), counts_D)
         errors = kernels.distances(*grid.with_kept(reduced, Z_rom))
         error = xp.maximum(error, rom_error)
     fits = (error < _MISSED) & (prepared.error <= vouched_error(system.dtype))

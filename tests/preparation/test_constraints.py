@@ -343,6 +343,40 @@ def rod_with_end_capacity(capacity, conductance=1.0):
     return jq.LQOSystem(conductance * A, end, end, E=np.diag(np.r_[capacity, np.ones(n - 1)]))
 
 
+def error_by_direct_solves(system, other, low, high):
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    s = 1j * (low + (high - low) * (nodes + 1) / 2)[:, None, None]
+    first, second = (
+        np.asarray(X.C) @ np.linalg.solve(s * np.asarray(X.E) - np.asarray(X.A), np.asarray(X.B))
+        for X in (system, other)
+    )
+    return np.sqrt(weights @ abs(first - second).ravel() ** 2 * (high - low) / (2 * np.pi))
+
+
+@pytest.mark.parametrize("constrained_first", [True, False])
+def test_a_fast_pole_stands_for_a_constraint_in_a_band(constrained_first):
+    pair = [rod_with_end_capacity(0.0), rod_with_end_capacity(1e-2)]
+    system, other = pair if constrained_first else pair[::-1]
+    error = jq.h2_error(system, other, jq.FrequencyBand(0.5, 3.0))
+    assert error == pytest.approx(error_by_direct_solves(system, other, 0.5, 3.0), rel=1e-8)
+
+
+@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_fast_pole_stands_for_a_constraint_under_grad(sampled):
+    system, band = rod_with_end_capacity(0.0), jq.FrequencyBand(0.5, 3.0)
+    plan = jq.gramians(system, band, solver=jq.Quadrature()).solver if sampled else None
+
+    def error(conductance):
+        return jq.h2_error(system, rod_with_end_capacity(1e-2, conductance), band, solver=plan)
+
+    def expected(conductance):
+        return error_by_direct_solves(system, rod_with_end_capacity(1e-2, conductance), 0.5, 3.0)
+
+    value, slope = jax.jit(jax.value_and_grad(error))(1.01)
+    assert value == pytest.approx(expected(1.01), rel=1e-6)
+    assert slope == pytest.approx((expected(1.01001) - expected(1.00999)) / 2e-5, rel=1e-4)
+
+
 def constrained_model(kind):
     rod = rod_with_end_capacity(0.0)
     A, B, C, E = (np.asarray(X) for X in (rod.A, rod.B, rod.C, rod.E))
