@@ -69,6 +69,8 @@ _CHEAP_PANELS = 48
 _LIGHT_MODES_RANK = 512
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
+# Of a band's frequency. Dense solves were off by more than their estimate from 1e-5 of it down.
+_NARROW_BAND = 1e-4
 
 
 class Case:
@@ -282,6 +284,13 @@ def _has_few_output_columns(case: Case) -> bool:
     return all(isinstance(M, SumOfSquares) and M.F.shape[0] <= _FEW_SQUARES for M in case.problem.M)
 
 
+def _is_narrow_band(interval: Interval) -> bool:
+    if not interval.is_bounded_band or interval.is_spectrum:
+        return False
+    low, high = (np.asarray(end) for end in interval.ends)
+    return bool(np.all(high - low < _NARROW_BAND * high))
+
+
 def _diagonal(case: Case) -> list[Method]:
     """The formulas, and a dense solve in case they overflow."""
     general = _dense(case) if case.solver is None else [by(case.solver)]
@@ -316,6 +325,12 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
     (
         lambda c: not c.prepared.plan.assumes_stable,
         lambda c: [by(RationalKrylov()), by(Quadrature())],
+    ),
+    # Small, in a narrow band. The Gramians have almost the rank of one sample, so their rounding
+    # would move the further singular values by up to its square root.
+    (
+        lambda c: c.size <= MAX_DENSE_STATES and _is_narrow_band(c.interval),
+        lambda c: [by(Quadrature()), *_dense(c)],
     ),
     # Small, or dense on a device.
     (lambda c: c.size <= MAX_DENSE_STATES, _dense),

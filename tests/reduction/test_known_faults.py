@@ -297,6 +297,18 @@ def test_norms_frequencies_and_errors_of_the_sweep(seed):
         assert word == "accurate", (what, details)
 
 
+@pytest.mark.parametrize("width", [None, 1e-8, 1e-6, 1e-5])
+def test_light_damping_in_a_narrow_band(width):
+    """A dense solve misses the third singular value by up to 3e-5 of the first."""
+    case = families.case_of(707)[1]
+    system, band, expected = case.system, case.interval, case.values
+    if width is not None:
+        band = jq.FrequencyBand(1.2, 1.2 + width)
+        expected = oracles.singular_values(system, band, oracles.by_integral)
+    values = np.pad(jq.reduce(system, 2, band).singular_values, (0, 4))
+    assert values[:4] == pytest.approx(expected[:4], abs=1e-7 * expected[0])
+
+
 def test_adi_owns_up_to_a_pole_nearer_to_the_axis_than_its_shifts():
     assert families.outcome(families.case_of(287)[1], "ADI")[0] in ("accurate", "warned")
 
