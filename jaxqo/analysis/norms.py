@@ -320,10 +320,13 @@ def _compares_feedthrough(full: Prepared, reduced: Prepared, limit: Interval) ->
         return False
     if full.plan.keeps_constraints or reduced.plan.keeps_constraints:
         return True
-    if full.plan.polynomial_terms is None and reduced.plan.polynomial_terms is None:
+    had_constraints = any(side.plan.polynomial_terms is not None for side in (full, reduced))
+    if not had_constraints:
         return False
-    D = (full.model.outputs.D, reduced.model.outputs.D)
-    return has_tracer(D) or _differ_in_D(full.model, reduced.model)
+    if has_tracer(full.model.outputs.D, reduced.model.outputs.D):
+        return True
+    # Where both agree up to rounding, leaving them out keeps the joint Gramian usable.
+    return _differ_in_D(full.model, reduced.model)
 
 
 def _require_kernels(prepared: Prepared, limit: Interval) -> None:

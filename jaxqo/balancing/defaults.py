@@ -69,7 +69,8 @@ _CHEAP_PANELS = 48
 _LIGHT_MODES_RANK = 512
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
-# Of a band's frequency. Dense solves were off by more than their estimate from 1e-5 of it down.
+# A band's width over its upper end. A dense solve can miss its own error estimate below 1e-5, and
+# this leaves a decade to spare.
 _NARROW_BAND = 1e-4
 
 

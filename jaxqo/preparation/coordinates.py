@@ -34,7 +34,9 @@ from jaxqo.solvers.plan import Coordinates
 # In machine epsilons of the largest: a Gramian's eigenvalues below this are rounding, and are
 # raised to it before they decide a change of coordinates.
 _EIGENVALUE_FLOOR = 45
-_SMALLEST_STATE = 0.2  # As a power of the machine epsilon. `P` then has 0.6 of the digits for it.
+# As a power of the machine epsilon: the least size of a fast mode's state, beside a resonant one's.
+# `P` holds its square, and so keeps three fifths of the digits for that mode.
+_SMALLEST_STATE = 0.2
 
 
 def given_units(model: Realization) -> Coordinates:
@@ -66,13 +68,16 @@ def covariance_units(prepared: Prepared, interval: Interval) -> Coordinates:
 
     Such a mode follows the load statically, so its state is smaller than a resonant one by the
     ratio of the frequencies. A massless coordinate's would be lost in the rounding of `P`.
+    Both states of a mode at `ω` are thus enlarged by `max(1, ε^0.2 ω / ω_top)`, where `ω_top` is
+    the band's upper end.
     """
     units = equilibrated_units(prepared.model)
     if prepared.structure is None or not interval.is_bounded_band:
         return units
-    rates, top = lax.stop_gradient((prepared.structure.rates, interval.outer_ends()[1]))
+    rates = lax.stop_gradient(prepared.structure.rates)
     if prepared.model.size != 2 * len(rates):  # Its unstable poles were split off.
         return units
+    top = lax.stop_gradient(interval.outer_ends()[1])
     ratios = xp.maximum(rates / top * epsilon(rates.dtype) ** _SMALLEST_STATE, 1)
     scale = power_of_two(xp.concatenate([ratios, ratios]))
     return Coordinates(units.equations * scale, units.states / scale)

@@ -139,7 +139,9 @@ _offsets = functools.lru_cache(maxsize=4)(Offsets.of)
 def _by_pattern(model: Realization, offsets: Offsets, A: Array, E: Array) -> Split | None:
     """From the structure of the entries `A` and `E`; `None` if their values spoil it."""
     rows, columns = offsets.differential
-    if len(rows) != len(columns) or not len(rows) or not offsets.index:
+    if len(rows) != len(columns) or not len(rows):
+        return None
+    if offsets.index == 0:  # The pattern shows no constraint, so only the values make E singular.
         return None
     places = np.searchsorted(rows, offsets.E.rows), np.searchsorted(columns, offsets.E.columns)
     block = SparseMatrix.from_entries(E, *places, len(rows))

@@ -345,9 +345,9 @@ def rod_with_end_capacity(capacity, conductance=1.0):
 
 def error_by_direct_solves(system, other, low, high):
     nodes, weights = np.polynomial.legendre.leggauss(60)
-    s = 1j * (low + (high - low) * (nodes + 1) / 2)[:, None, None]
+    frequencies = low + (high - low) * (nodes + 1) / 2
     first, second = (
-        np.asarray(X.C) @ np.linalg.solve(s * np.asarray(X.E) - np.asarray(X.A), np.asarray(X.B))
+        oracles.direct_response(*map(np.asarray, (X.A, X.E, X.B, X.C)), frequencies)
         for X in (system, other)
     )
     return np.sqrt(weights @ abs(first - second).ravel() ** 2 * (high - low) / (2 * np.pi))
