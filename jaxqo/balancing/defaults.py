@@ -17,6 +17,7 @@ from jaxqo._support.limits import (
     MAX_LAST_RESORT_STATES,
     MAX_RESOLVING_PANELS,
     MAX_TRACED_POLE_TEST,
+    vouched_error,
 )
 from jaxqo._support.placement import staged, takes_device_route
 from jaxqo._support.tracing import is_traced
@@ -67,6 +68,8 @@ _MOST_TERMS = 256  # The weights of a longer series cost more than its solves.
 _ADI_STEPS = 120
 _CHEAP_PANELS = 48
 _LIGHT_MODES_RANK = 512
+# Beyond this size, ADI on a wide output and Quadrature take minutes and gigabytes.
+_DEAR_STATES = 100_000
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
 # A band's width over its upper end. A dense solve can miss its own error estimate below 1e-5, and
@@ -111,11 +114,13 @@ class Method(NamedTuple):
         name: For the record.
         solve: It gives `None` if it turns out not to apply.
         is_final: Whether its answer is the same in any coordinates, so that no remedy can help.
+        worth_above: It is tried only if the method before it left a larger error than this.
     """
 
     name: str
     solve: Callable[[Case], Solution | None]
     is_final: bool = False
+    worth_above: float = 0.0
 
 
 def methods_for(case: Case) -> list[Method]:
@@ -171,8 +176,10 @@ def solve_once(case: Case) -> Solution:
     """The first method's solution that meets its tolerance, or else the best one. No remedies."""
     if is_traced(case.model, case.interval):
         return run(case)
-    missed = []
+    missed: list[Solution] = []
     for method in methods_for(case):
+        if missed and missed[-1].error <= method.worth_above:
+            break
         with staged(case.is_for_device and case.size > MAX_DENSE_STATES):
             solution = method.solve(case)
         if solution is None:
@@ -239,11 +246,21 @@ def _dense(case: Case) -> list[Method]:
     return [schur]
 
 
-def _dense_or(case: Case, *others: Solver) -> list[Method]:
+def _dense_or(case: Case, *others: Method) -> list[Method]:
     """The last resort: a dense solve if that can be waited for."""
     if case.size <= MAX_LAST_RESORT_STATES:
         return _dense(case)
-    return [by(solver) for solver in others]
+    return list(others)
+
+
+def _if_far_off(case: Case, solver: Solver) -> Method:
+    """A solver that is too dear for the last digits of a very large model.
+
+    A Krylov basis that came so close is held back by rounding in stiff matrices, not by its rank.
+    """
+    if case.size <= _DEAR_STATES:
+        return by(solver)
+    return by(solver)._replace(worth_above=vouched_error(case.model.dtype))
 
 
 def _krylov(case: Case, rank: int | None = None) -> Method:
@@ -256,6 +273,10 @@ def _krylov(case: Case, rank: int | None = None) -> Method:
     return Method(
         "RationalKrylov", lambda case: case.in_own_time(solver.solve(case.problem, budget))
     )
+
+
+def _krylov_then(case: Case, solver: Solver) -> list[Method]:
+    return [_krylov(case), *_dense_or(case, _if_far_off(case, solver))]
 
 
 def _short_series(case: Case) -> list[Method]:
@@ -300,7 +321,7 @@ def _diagonal(case: Case) -> list[Method]:
 
 def _adi(case: Case) -> list[Method]:
     first = by(ADI(tol=epsilon(case.model.dtype) ** 0.5, max_steps=_ADI_STEPS))
-    return [first, *_dense_or(case, RationalKrylov())]
+    return [first, *_dense_or(case, by(RationalKrylov()))]
 
 
 TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
@@ -325,7 +346,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
     ),
     (
         lambda c: not c.prepared.plan.assumes_stable,
-        lambda c: [by(RationalKrylov()), by(Quadrature())],
+        lambda c: [by(RationalKrylov()), _if_far_off(c, Quadrature())],
     ),
     # Small, in a narrow band. The Gramians have almost the rank of one sample, so their rounding
     # would move the further singular values by up to its square root.
@@ -343,7 +364,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
         lambda c: c.interval.is_finite_time and c.model.pencil.is_block_diagonal,
         lambda c: [by(Quadrature(max_panels=_CHEAP_PANELS)), _krylov(c), *_dense_or(c)],
     ),
-    (lambda c: c.interval.is_finite_time, lambda c: [_krylov(c), *_dense_or(c, Quadrature())]),
+    (lambda c: c.interval.is_finite_time, lambda c: _krylov_then(c, Quadrature())),
     # Over all time. ADI stores no basis, but pays for each column of M Z at every step.
     (lambda c: c.interval.is_unlimited and _has_few_output_columns(c), _adi),
     # Many light modes may have no low rank at all, so the basis is kept from growing for long.
@@ -351,10 +372,7 @@ TABLE: list[tuple[Callable[[Case], bool], Callable[[Case], list[Method]]]] = [
         lambda c: c.interval.is_unlimited and c.model.pencil.is_block_diagonal,
         lambda c: [_krylov(c, rank=_LIGHT_MODES_RANK), *_dense_or(c)],
     ),
-    (
-        lambda c: c.interval.is_unlimited,
-        lambda c: [_krylov(c), *_dense_or(c, ADI(max_steps=_ADI_STEPS))],
-    ),
+    (lambda c: c.interval.is_unlimited, lambda c: _krylov_then(c, ADI(max_steps=_ADI_STEPS))),
     # In a band, or from some time on.
-    (lambda c: True, lambda c: [_krylov(c), *_dense_or(c, Quadrature())]),
+    (lambda c: True, lambda c: _krylov_then(c, Quadrature())),
 ]

@@ -36,11 +36,12 @@ _WORTHWHILE_GAIN = 4  # A balancing that gains less has reached what rounding al
 
 
 def next_solver(trials: Trials) -> Settings | None:
-    """The default's next method, if the last one missed its own tolerance."""
+    """The default's next method, if the last one missed its own tolerance by enough to pay."""
     _, settings, methods, balanced = trials.latest
     if settings.skipped + 1 == len(methods):
         return None
-    if balanced is not None and balanced.error <= balanced.tolerance:
+    worth_above = methods[settings.skipped + 1].worth_above
+    if balanced is not None and balanced.error <= max(balanced.tolerance, worth_above):
         return None
     return settings._replace(skipped=settings.skipped + 1)
 

@@ -1,11 +1,13 @@
 """The record of a search, the plan that it leaves, and the parts that it is made of."""
 
+import contextlib
 import logging
 
 import jax
 import numpy as np
 import pytest
 import scipy.signal
+import scipy.sparse
 
 import jaxqo as jq
 from jaxqo._support.placement import takes_device_route
@@ -115,6 +117,29 @@ def test_the_default_methods_for_a_rod(size, interval, expected):
     limit = working_interval(interval, float)
     methods = methods_for(Case(prepare(system, limit), limit, None))
     assert [method.name for method in methods] == expected
+
+
+@pytest.mark.parametrize("interval", [None, BAND, jq.TimeInterval(0, 2)])
+@pytest.mark.parametrize(
+    ("is_dear", "error", "goes_on"), [(True, 1e-5, False), (True, 1e-2, True), (False, 1e-5, True)]
+)
+def test_a_dear_last_resort_follows_only_a_wide_miss(
+    monkeypatch, interval, is_dear, error, goes_on
+):
+    size = 640
+    A = -models.chain(size) - scipy.sparse.eye_array(size)
+    system = jq.LQOSystem(A, np.ones(size), np.ones(size), scipy.sparse.eye_array(size))
+    solve = jq.RationalKrylov.solve
+    monkeypatch.setattr(
+        jq.RationalKrylov, "solve", lambda *args: solve(*args)._replace(error=np.float64(error))
+    )
+    monkeypatch.setattr("jaxqo.balancing.defaults.MAX_LAST_RESORT_STATES", size - 1)
+    monkeypatch.setattr("jaxqo.balancing.defaults._DEAR_STATES", size - is_dear)
+    warns = pytest.warns(jq.errors.ConvergenceWarning, match="rounding")
+    with contextlib.nullcontext() if goes_on else warns:
+        info = jq.gramians(system, interval).info
+    remedies = [attempt.remedy for attempt in info.attempts]
+    assert remedies == (["first", "next solver"] if goes_on else ["first"])
 
 
 def test_projection_on_given_bases():

@@ -87,7 +87,8 @@ class RationalKrylov(BuiltIn):
     precision = 0.4
     advice = (
         "The Gramians may have no low rank here. Narrow the interval, raise rank, or use "
-        "BartelsStewart() if the model fits in memory."
+        "BartelsStewart() if the model fits in memory. In a very stiff model, rounding keeps the "
+        "estimate up: raise tol to accept that."
     )
 
     def __post_init__(self) -> None:
