@@ -45,6 +45,9 @@ MAX_LAST_EXPONENTIAL_STATES = 3000
 MAX_LAST_RESORT_STATES = 4000
 """A dense solve takes minutes, which is still better than no answer."""
 
+MAX_NEAR_MISS_RETRY_STATES = 100_000
+"""Beyond it, Quadrature and ADI on a wide output take minutes: too long for the last digits."""
+
 MAX_RESOLVING_PANELS = 1024
 """Quadrature as a last resort may resolve a hundred sharp resonances, with ten panels each."""
 

@@ -15,6 +15,7 @@ from jaxqo._support.entry_points import in_jax
 from jaxqo._support.limits import (
     MAX_DENSE_STATES,
     MAX_LAST_RESORT_STATES,
+    MAX_NEAR_MISS_RETRY_STATES,
     MAX_RESOLVING_PANELS,
     MAX_TRACED_POLE_TEST,
     vouched_error,
@@ -68,8 +69,6 @@ _MOST_TERMS = 256  # The weights of a longer series cost more than its solves.
 _ADI_STEPS = 120
 _CHEAP_PANELS = 48
 _LIGHT_MODES_RANK = 512
-# Beyond this size, ADI on a wide output and Quadrature take minutes and gigabytes.
-_DEAR_STATES = 100_000
 # As a power of the machine epsilon: eigenvectors must do about as well as a Schur form would.
 _EIGENVECTOR_ACCURACY = 0.55
 # A band's width over its upper end. A dense solve can miss its own error estimate below 1e-5, and
@@ -254,11 +253,11 @@ def _dense_or(case: Case, *others: Method) -> list[Method]:
 
 
 def _if_far_off(case: Case, solver: Solver) -> Method:
-    """A solver that is too dear for the last digits of a very large model.
+    """The method after Krylov. A very large model skips it if Krylov only just missed.
 
-    A Krylov basis that came so close is held back by rounding in stiff matrices, not by its rank.
+    Such a miss is most likely rounding in stiff matrices, and not worth minutes of another solve.
     """
-    if case.size <= _DEAR_STATES:
+    if case.size <= MAX_NEAR_MISS_RETRY_STATES:
         return by(solver)
     return by(solver)._replace(worth_above=vouched_error(case.model.dtype))
 

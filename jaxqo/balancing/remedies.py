@@ -36,7 +36,7 @@ _WORTHWHILE_GAIN = 4  # A balancing that gains less has reached what rounding al
 
 
 def next_solver(trials: Trials) -> Settings | None:
-    """The default's next method, if the last one missed its own tolerance by enough to pay."""
+    """The default's next method, if the last one missed its tolerance and `worth_above`."""
     _, settings, methods, balanced = trials.latest
     if settings.skipped + 1 == len(methods):
         return None

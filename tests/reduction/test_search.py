@@ -11,7 +11,7 @@ import scipy.sparse
 
 import jaxqo as jq
 from jaxqo._support.placement import takes_device_route
-from jaxqo.balancing.defaults import Case, methods_for
+from jaxqo.balancing.defaults import Case, methods_for, solve_once
 from jaxqo.balancing.remedies import REMEDIES
 from jaxqo.intervals import working_interval
 from jaxqo.models.realization import Realization
@@ -119,27 +119,45 @@ def test_the_default_methods_for_a_rod(size, interval, expected):
     assert [method.name for method in methods] == expected
 
 
-@pytest.mark.parametrize("interval", [None, BAND, jq.TimeInterval(0, 2)])
-@pytest.mark.parametrize(
-    ("is_dear", "error", "goes_on"), [(True, 1e-5, False), (True, 1e-2, True), (False, 1e-5, True)]
+ROD_SIZE = 640
+MISSES = pytest.mark.parametrize(
+    ("retry_limit", "error", "goes_on"),
+    [(ROD_SIZE - 1, 1e-5, False), (ROD_SIZE - 1, 1e-2, True), (ROD_SIZE, 1e-5, True)],
 )
-def test_a_dear_last_resort_follows_only_a_wide_miss(
-    monkeypatch, interval, is_dear, error, goes_on
-):
-    size = 640
-    A = -models.chain(size) - scipy.sparse.eye_array(size)
-    system = jq.LQOSystem(A, np.ones(size), np.ones(size), scipy.sparse.eye_array(size))
+
+
+def rod_that_krylov_misses(monkeypatch, error, retry_limit):
+    """A rod that counts as too large for a dense solve, and on which Krylov reports this error."""
     solve = jq.RationalKrylov.solve
     monkeypatch.setattr(
         jq.RationalKrylov, "solve", lambda *args: solve(*args)._replace(error=np.float64(error))
     )
-    monkeypatch.setattr("jaxqo.balancing.defaults.MAX_LAST_RESORT_STATES", size - 1)
-    monkeypatch.setattr("jaxqo.balancing.defaults._DEAR_STATES", size - is_dear)
+    monkeypatch.setattr("jaxqo.balancing.defaults.MAX_LAST_RESORT_STATES", ROD_SIZE - 1)
+    monkeypatch.setattr("jaxqo.balancing.defaults.MAX_NEAR_MISS_RETRY_STATES", retry_limit)
+    identity = scipy.sparse.eye_array(ROD_SIZE)
+    A = -models.chain(ROD_SIZE) - identity
+    return jq.LQOSystem(A, np.ones(ROD_SIZE), np.ones(ROD_SIZE), identity)
+
+
+@pytest.mark.parametrize("interval", [None, BAND, jq.TimeInterval(0, 2)])
+@MISSES
+def test_a_slow_last_resort_follows_only_a_wide_miss(
+    monkeypatch, interval, retry_limit, error, goes_on
+):
+    system = rod_that_krylov_misses(monkeypatch, error, retry_limit)
     warns = pytest.warns(jq.errors.ConvergenceWarning, match="rounding")
     with contextlib.nullcontext() if goes_on else warns:
         info = jq.gramians(system, interval).info
     remedies = [attempt.remedy for attempt in info.attempts]
     assert remedies == (["first", "next solver"] if goes_on else ["first"])
+
+
+@MISSES
+def test_a_solve_without_remedies_stops_at_the_same_miss(monkeypatch, retry_limit, error, goes_on):
+    system = rod_that_krylov_misses(monkeypatch, error, retry_limit)
+    limit = working_interval(None, float)
+    solution = solve_once(Case(prepare(system, limit), limit, None))
+    assert isinstance(solution.solver, jq.ADI if goes_on else jq.RationalKrylov)
 
 
 def test_projection_on_given_bases():
